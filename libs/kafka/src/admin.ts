@@ -2,6 +2,7 @@ import { Backoff, sleep, TailraceError } from '#libs/core';
 import type { Cluster } from './cluster.js';
 import { brokerError, kafkaError } from './errors.js';
 import type { Broker } from './kafkajs-parts.js';
+import { offsetFetch, type GroupOffset } from './offset-requests.js';
 
 const TOPIC_RESOURCE = 2;
 
@@ -13,10 +14,7 @@ export interface TopicSpec {
   config: Record<string, string>;
 }
 
-export interface GroupOffset {
-  offset: number;
-  note: string;
-}
+export type { GroupOffset };
 
 /** `start`: the oldest offset kept. `stable`: the end of what is committed. `end`: the end, open transactions included. */
 export type Boundary = 'start' | 'stable' | 'end';
@@ -51,25 +49,16 @@ export async function listOffsets(
   });
 }
 
-/** A group's committed offsets, without the partitions that have none. */
-export async function groupOffsets(
+/** A group's committed offsets, without the partitions that have none. `stable` waits out transactions that hold one. */
+export function groupOffsets(
   cluster: Cluster,
   groupId: string,
   topic: string,
   partitions: readonly number[],
+  { stable = false }: { stable?: boolean } = {},
 ): Promise<Map<number, GroupOffset>> {
-  const topics = [{ topic, partitions: partitions.map((partition) => ({ partition })) }];
-  const { responses } = await cluster.coordinator({ kind: 'group', id: groupId }, 'lookup', (broker) =>
-    broker.offsetFetch({ groupId, topics }),
-  );
-  const committed = responses
-    .flatMap((response) => response.partitions)
-    .filter(({ offset }) => Number(offset) >= 0);
-  return new Map(
-    committed.map(({ partition, offset, metadata }) => [
-      partition,
-      { offset: Number(offset), note: metadata ?? '' },
-    ]),
+  return cluster.coordinator({ kind: 'group', id: groupId }, 'lookup', (broker) =>
+    offsetFetch(broker, groupId, topic, partitions, stable),
   );
 }
 

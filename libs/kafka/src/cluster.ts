@@ -16,6 +16,7 @@ const PASSING = new Set([
   'NOT_LEADER_FOR_PARTITION',
   'UNKNOWN_TOPIC_OR_PARTITION',
   'OFFSET_NOT_AVAILABLE',
+  'UNSTABLE_OFFSET_COMMIT',
 ]);
 const PATIENCE_MS = 10_000;
 /** A topic that stays unknown for longer than news takes to reach a broker was deleted, and the caller should find out. */

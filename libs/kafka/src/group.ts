@@ -2,17 +2,22 @@ import { Backoff, Bell, inBackground, TailraceError, withScope } from '#libs/cor
 import type { GroupOffset } from './admin.js';
 import type { Cluster } from './cluster.js';
 import { brokerError } from './errors.js';
-import type { Broker } from './kafkajs-parts.js';
+import type { Broker, Membership } from './kafkajs-parts.js';
 import type { Sharing } from './sharing.js';
 
 /** How long the others wait for a member to finish its batch and join again. */
 const REBALANCE_TIMEOUT_MS = 60_000;
 const OUSTED = ['UNKNOWN_MEMBER_ID', 'ILLEGAL_GENERATION'];
 const REBALANCING = 'REBALANCE_IN_PROGRESS';
+/** A group takes the first that all its members offer. Those that offer only the last do not wait for stable offsets. */
+const PROTOCOLS = ['tailrace-2', 'tailrace-1'];
 
 /** A member's hold on its share of the work, for one generation of the group. */
 export interface Tenure<Share> {
   share: Share;
+  membership: Membership;
+  /** Every member waits for stable offsets when it takes a partition, so one transaction may hold several partitions' offsets. */
+  allReadStableOffsets: boolean;
   /** Aborts when the share must be given up. */
   signal: AbortSignal;
   /**
@@ -22,6 +27,8 @@ export interface Tenure<Share> {
   confirm(): Promise<void>;
   commit(topic: string, offsets: ReadonlyMap<number, GroupOffset>): Promise<void>;
 }
+
+type Joined<Share> = Pick<Tenure<Share>, 'share' | 'membership' | 'allReadStableOffsets'>;
 
 /** A member of a Kafka group. It heartbeats on a connection of its own, however long the work takes. */
 export class GroupMember<Share> {
@@ -41,8 +48,7 @@ export class GroupMember<Share> {
     try {
       while (!signal.aborted) {
         const joined = await this.join(signal);
-        if (joined)
-          await withScope(signal, (scope) => this.serve(joined.generation, joined.share, scope, work));
+        if (joined) await withScope(signal, (scope) => this.serve(joined, scope, work));
       }
     } finally {
       const { groupId, memberId } = this;
@@ -52,13 +58,13 @@ export class GroupMember<Share> {
     }
   }
 
-  private async join(signal: AbortSignal): Promise<{ generation: number; share: Share } | undefined> {
+  private async join(signal: AbortSignal): Promise<Joined<Share> | undefined> {
     const { groupId, sharing } = this;
     const timeoutMs = REBALANCE_TIMEOUT_MS + 10_000;
     const interrupt = (): void => this.cluster.closeLane(this.lane);
     signal.addEventListener('abort', interrupt);
     try {
-      const { generationId, memberId, leaderId, members } = await this.call(
+      const { generationId, groupProtocol, memberId, leaderId, members } = await this.call(
         (broker) =>
           broker.joinGroup({
             groupId,
@@ -66,7 +72,7 @@ export class GroupMember<Share> {
             sessionTimeout: this.cluster.settings.sessionTimeout,
             rebalanceTimeout: REBALANCE_TIMEOUT_MS,
             protocolType: sharing.protocolType,
-            groupProtocols: [{ name: 'tailrace-1', metadata: sharing.offer }],
+            groupProtocols: PROTOCOLS.map((name) => ({ name, metadata: sharing.offer })),
           }),
         timeoutMs,
       );
@@ -82,7 +88,11 @@ export class GroupMember<Share> {
         (broker) => broker.syncGroup({ groupId, generationId, memberId, groupAssignment }),
         timeoutMs,
       );
-      return { generation: generationId, share: sharing.read(synced.memberAssignment) };
+      return {
+        share: sharing.read(synced.memberAssignment),
+        membership: { groupId, memberId, groupGenerationId: generationId },
+        allReadStableOffsets: groupProtocol === PROTOCOLS[0],
+      };
     } catch (error) {
       if (signal.aborted || this.endsTenure(error)) return undefined;
       throw error;
@@ -92,12 +102,11 @@ export class GroupMember<Share> {
   }
 
   private async serve(
-    groupGenerationId: number,
-    share: Share,
+    joined: Joined<Share>,
     scope: AbortController,
     work: (tenure: Tenure<Share>) => Promise<void>,
   ): Promise<void> {
-    const member = { groupId: this.groupId, memberId: this.memberId, groupGenerationId };
+    const member = joined.membership;
     const { sessionTimeout } = this.cluster.settings;
     const asMember = async (request: (broker: Broker) => Promise<unknown>): Promise<void> => {
       try {
@@ -123,7 +132,7 @@ export class GroupMember<Share> {
     const finished = new Bell();
     let working = true;
     const outcome = inBackground(
-      work({ share, signal: scope.signal, confirm, commit })
+      work({ ...joined, signal: scope.signal, confirm, commit })
         .then(() => new Bell().wait(Infinity, scope.signal))
         .finally(() => {
           working = false;

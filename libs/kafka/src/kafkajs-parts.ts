@@ -10,7 +10,7 @@ export interface Encoder {
   writeInt8(value: number): this;
   writeInt16(value: number): this;
   writeInt32(value: number): this;
-  writeInt64(value: number): this;
+  writeInt64(value: number | string): this;
   writeString(value: string | null): this;
   writeUVarInt(value: number): this;
   writeUVarIntString(value: string): this;
@@ -62,6 +62,10 @@ interface Member {
   memberId: string;
 }
 
+export interface Membership extends Member {
+  groupGenerationId: number;
+}
+
 type ByTopic<Partition> = { topic: string; partitions: Partition[] }[];
 type OffsetCommits = ByTopic<{ partition: number; offset: number; metadata: string | null }>;
 
@@ -82,6 +86,7 @@ export interface Broker {
     },
   ): Promise<{
     generationId: number;
+    groupProtocol: string;
     leaderId: string;
     memberId: string;
     members: { memberId: string; memberMetadata: Buffer }[];
@@ -92,14 +97,10 @@ export interface Broker {
       groupAssignment: { memberId: string; memberAssignment: Buffer }[];
     },
   ): Promise<{ memberAssignment: Buffer }>;
-  heartbeat(request: Member & { groupGenerationId: number }): Promise<unknown>;
+  heartbeat(request: Membership): Promise<unknown>;
   leaveGroup(request: Member): Promise<unknown>;
   describeGroups(request: { groupIds: string[] }): Promise<{ groups: { members: unknown[] }[] }>;
-  offsetCommit(request: Member & { groupGenerationId: number; topics: OffsetCommits }): Promise<unknown>;
-  offsetFetch(request: {
-    groupId: string;
-    topics: ByTopic<{ partition: number }>;
-  }): Promise<{ responses: ByTopic<{ partition: number; offset: string; metadata: string | null }> }>;
+  offsetCommit(request: Membership & { topics: OffsetCommits }): Promise<unknown>;
   listOffsets(request: {
     isolationLevel: number;
     topics: ByTopic<{ partition: number; timestamp: number }>;
@@ -110,9 +111,6 @@ export interface Broker {
   }): Promise<{ producerId: string; producerEpoch: number }>;
   addPartitionsToTxn(request: TransactionIdentity & { topics: ByTopic<number> }): Promise<unknown>;
   addOffsetsToTxn(request: TransactionIdentity & { groupId: string }): Promise<unknown>;
-  txnOffsetCommit(
-    request: TransactionIdentity & { groupId: string; topics: OffsetCommits },
-  ): Promise<unknown>;
   endTxn(request: TransactionIdentity & { transactionResult: boolean }): Promise<unknown>;
   createTopics(request: {
     timeout: number;

@@ -2,7 +2,8 @@ import { inBackground } from '#libs/core';
 import { BatchWriter, NO_HEADERS, recycle, spanOf, type Span } from './batch-writer.js';
 import type { Cluster } from './cluster.js';
 import { codecFor, type Codec, type Compression } from './compression.js';
-import type { Broker, TransactionIdentity } from './kafkajs-parts.js';
+import type { Broker, Membership, TransactionIdentity } from './kafkajs-parts.js';
+import { txnOffsetCommit } from './offset-requests.js';
 import { produce, type OutgoingBatch } from './requests.js';
 
 const TRANSACTION_TIMEOUT_MS = 60_000;
@@ -15,6 +16,13 @@ export interface ProducerOptions {
   /** Without one, records are written at least once and `commit` only waits for them. */
   transactionalId?: string;
   compression?: Compression;
+}
+
+/** The offsets that a transaction's records were made from. */
+export interface Consumed {
+  membership: Membership;
+  topic: string;
+  offsets: ReadonlyMap<number, number>;
 }
 
 interface Outbox {
@@ -86,29 +94,17 @@ export class Producer {
 
   /** Starts sending the full batches, once those before them are sent. So the caller encodes while they travel. */
   async push(): Promise<void> {
-    if (!this.all().some((outbox) => outbox.sealed.length > 0)) return;
+    if (this.due().length === 0) return;
     await this.sending;
     this.sending = inBackground(this.send());
   }
 
-  /** Commits the records, together with a consumer group's offset if one is given. */
-  async commit(consumed?: {
-    groupId: string;
-    topic: string;
-    partition: number;
-    offset: number;
-  }): Promise<void> {
+  /** Commits the records, together with a group's offsets if they are given. */
+  async commit(consumed?: Consumed): Promise<void> {
     await this.sending;
     for (const outbox of this.all()) this.seal(outbox);
     await this.send();
-    if (consumed) {
-      const { groupId, topic, partition, offset } = consumed;
-      const topics = [{ topic, partitions: [{ partition, offset, metadata: null }] }];
-      await this.transact((broker, identity) => broker.addOffsetsToTxn({ ...identity, groupId }));
-      await this.cluster.coordinator({ kind: 'group', id: groupId }, this.lane, (broker) =>
-        broker.txnOffsetCommit({ ...this.identity!, groupId, topics }),
-      );
-    }
+    if (consumed) await this.addOffsets(consumed);
     if (this.open)
       await this.transact((broker, identity) => broker.endTxn({ ...identity, transactionResult: true }));
     this.open = false;
@@ -130,6 +126,19 @@ export class Producer {
     return [...this.outboxes.values()].flat();
   }
 
+  private due(): Outbox[] {
+    return this.all().filter((outbox) => outbox.sealed.length > 0);
+  }
+
+  /** Not beside the records: a broker that is asked to verify a transaction twice at once fails one of the requests. */
+  private async addOffsets({ membership, topic, offsets }: Consumed): Promise<void> {
+    const { groupId } = membership;
+    await this.transact((broker, identity) => broker.addOffsetsToTxn({ ...identity, groupId }));
+    await this.cluster.coordinator({ kind: 'group', id: groupId }, this.lane, (broker) =>
+      txnOffsetCommit(broker, this.identity!, membership, topic, offsets),
+    );
+  }
+
   private createOutbox(topic: string, partition: number): Outbox {
     if (!this.outboxes.has(topic)) this.outboxes.set(topic, []);
     const outbox = { topic, partition, writer: new BatchWriter(), sealed: [], sequence: 0, enlisted: false };
@@ -149,11 +158,11 @@ export class Producer {
   }
 
   private async send(): Promise<void> {
-    const due = this.all().filter((outbox) => outbox.sealed.length > 0);
+    const due = this.due();
     const queues = due.map(({ topic, partition, sealed }) =>
       sealed.splice(0).map((bytes) => ({ topic, partition, bytes })),
     );
-    await this.enlist(due.filter((outbox) => !outbox.enlisted));
+    await this.enlist(due);
     for (let round = 0; queues.some((queue) => round < queue.length); round++) {
       const batches = queues.flatMap((queue) => queue[round] ?? []);
       await this.deliver(batches);
@@ -161,7 +170,8 @@ export class Producer {
     }
   }
 
-  private async enlist(outboxes: Outbox[]): Promise<void> {
+  private async enlist(due: Outbox[]): Promise<void> {
+    const outboxes = due.filter((outbox) => !outbox.enlisted);
     if (!this.identity || outboxes.length === 0) return;
     const topics = [...new Set(outboxes.map((outbox) => outbox.topic))].map((topic) => ({
       topic,

@@ -1,7 +1,7 @@
 // The three requests whose codecs in kafkajs will not do: Produce and Fetch build an object for every record, and
 // Metadata predates topic ids.
-import { TailraceError } from '#libs/core';
-import { Decoder, Encoder, errorFromCode, type Broker } from './kafkajs-parts.js';
+import { check, eachStruct, NO_TAGS, send, skipTags } from './exchange.js';
+import { Encoder, type Broker } from './kafkajs-parts.js';
 import type { Address } from './link.js';
 
 const UNKNOWN_TOPIC = 3;
@@ -26,51 +26,6 @@ export interface FetchedPartition {
   records: Buffer | null;
 }
 
-/** Writes the body's parts to the socket as they are. kafkajs's own `send` would copy them twice. */
-async function send<T>(
-  broker: Broker,
-  [apiName, apiKey, apiVersion]: [string, number, number],
-  body: Buffer[],
-  read: (decoder: Decoder) => { value: T; throttleMs: number },
-): Promise<T> {
-  if ((broker.versions[apiKey]?.maxVersion ?? -1) < apiVersion) {
-    throw new TailraceError(
-      'KAFKA_TOO_OLD',
-      `The broker lacks ${apiName} version ${apiVersion}. Use Kafka 2.8 or later.`,
-    );
-  }
-  const connection = broker.connectionPool.pool[0]!;
-  await connection.authenticate();
-  connection.failIfNotConnected();
-  const correlationId = connection.nextCorrelationId();
-  const header = new Encoder()
-    .writeInt32(0)
-    .writeInt16(apiKey)
-    .writeInt16(apiVersion)
-    .writeInt32(correlationId)
-    .writeString(connection.clientId).buffer;
-  header.writeInt32BE(body.reduce((size, part) => size + part.length, header.length - 4));
-  const sendRequest = (): void => {
-    connection.socket.cork();
-    for (const part of [header, ...body]) connection.socket.write(part);
-    connection.socket.uncork();
-  };
-  const { payload } = await new Promise<{ payload: Buffer }>((resolve, reject) =>
-    connection.requestQueue.push({
-      entry: { apiName, apiKey, apiVersion, correlationId, resolve, reject },
-      expectResponse: true,
-      sendRequest,
-    }),
-  );
-  const { value, throttleMs } = read(new Decoder(payload));
-  connection.requestQueue.maybeThrottle(throttleMs);
-  return value;
-}
-
-function check(code: number): void {
-  if (code !== 0) throw errorFromCode(code);
-}
-
 export interface Metadata {
   brokers: Address[];
   controller: Address | undefined;
@@ -79,38 +34,25 @@ export interface Metadata {
 }
 
 export function metadata(broker: Broker, topics: readonly string[]): Promise<Metadata> {
-  // This version is "flexible": lengths are varints, and the header and each structure end in a count of tagged fields.
-  const body = new Encoder().writeInt8(0).writeUVarInt(topics.length + 1);
+  const body = new Encoder().writeInt8(NO_TAGS).writeUVarInt(topics.length + 1);
   for (const topic of topics) body.writeInt64(0).writeInt64(0).writeUVarIntString(topic).writeInt8(0);
   body.writeInt8(0).writeInt8(0).writeInt8(0).writeInt8(0);
   return send(broker, ['Metadata', 3, 10], [body.buffer], (d) => {
-    const skipTags = (): void => {
-      for (let tags = d.readUVarInt(); tags > 0; tags--) {
-        d.readUVarInt();
-        d.readBytes(d.readUVarInt());
-      }
-    };
-    const each = (read: () => void): void => {
-      for (let left = d.readUVarInt() - 1; left > 0; left--) {
-        read();
-        skipTags();
-      }
-    };
-    skipTags();
+    skipTags(d);
     const throttleMs = d.readInt32();
     const brokers = new Map<number, Address>();
-    each(() => {
+    eachStruct(d, () => {
       brokers.set(d.readInt32(), { host: d.readUVarIntString(), port: d.readInt32() });
       d.readUVarIntString(); // rack
     });
     d.readUVarIntString(); // cluster id
     const controller = brokers.get(d.readInt32());
     const found = new Map<string, TopicMetadata>();
-    each(() => {
+    eachStruct(d, () => {
       const [code, name, id] = [d.readInt16(), d.readUVarIntString(), d.readBytes(16)!.toString('hex')];
       d.readInt8(); // is internal
       const leaders: (Address | undefined)[] = [];
-      each(() => {
+      eachStruct(d, () => {
         d.readInt16(); // a partition's error shows as a missing leader
         leaders[d.readInt32()] = brokers.get(d.readInt32());
         d.readInt32(); // leader epoch

@@ -1,4 +1,3 @@
-import { inBackground } from '#libs/core';
 import {
   groupOffsets,
   listOffsets,
@@ -18,9 +17,17 @@ import {
   type Unreadable,
 } from '#libs/pipeline';
 
+interface Counts {
+  written: number;
+  deleted: number;
+  rejected: number;
+}
+
 /**
- * Passes each key's newest version in a window from the changes topic to the latest topic, for one attempt. Each
- * partition has a transactional id of its own, so that its next owner fences this one.
+ * Passes each key's newest version in a window from the changes topic to the latest topic, for one attempt. A window
+ * is one transaction. The group refuses its offsets once the partitions have another owner, and that owner waits for any
+ * that were accepted before. In a group where some member does not wait, each partition has a transaction of its own,
+ * under the id that its next owner takes.
  */
 export class Compactor {
   private readonly pipeline: string;
@@ -57,38 +64,42 @@ export class Compactor {
       }
     } finally {
       this.intake?.reader.close();
-      await Promise.all([...this.producers.values()].map((producer) => producer.close()));
+      await Promise.all([...new Set(this.producers.values())].map((producer) => producer.close()));
     }
   }
 
-  /** Commits a window, one transaction for each partition. */
+  /** Commits a window's output together with its offsets. */
   async compact(window: Slice[]): Promise<void> {
-    const commits: Promise<void>[] = [];
-    try {
-      for (const slice of window) {
+    for (const producer of new Set(this.producers.values())) {
+      const slices = window.filter(({ partition }) => this.producers.get(partition) === producer);
+      if (slices.length === 0) continue;
+      const counts = { written: 0, deleted: 0, rejected: 0 };
+      for (const slice of slices) {
         await this.learnSchemas(slice);
-        const counts = this.passOn(slice);
-        commits.push(
-          inBackground(this.commit(slice.partition, slice.next).then(() => this.activity.progress(counts))),
-        );
+        this.passOn(slice, counts);
+        await producer.push();
       }
-    } finally {
-      await Promise.allSettled(commits);
+      await this.commit(producer, new Map(slices.map(({ partition, next }) => [partition, next])));
+      this.activity.progress(counts);
     }
-    await Promise.all(commits);
   }
 
+  /** Takes the id of every partition, which ends whatever transaction was left open under it. */
   private async fence(): Promise<void> {
-    const { estate, assignment } = this;
+    const { estate } = this;
+    const { partitions, tenure } = this.assignment;
     const { maxMessageBytes } = await estate.topics.limits(this.output);
-    await Promise.all(
-      assignment.partitions.map(async (partition) => {
-        const producer = await estate.producer(estate.names.partitionTransaction(this.group, partition));
-        producer.limitBatches(maxMessageBytes);
-        this.producers.set(partition, producer);
-      }),
+    const producers = await Promise.all(
+      partitions.map((partition) =>
+        estate.producer(estate.names.partitionTransaction(this.group, partition)),
+      ),
     );
-    await assignment.tenure.confirm();
+    for (const [i, partition] of partitions.entries()) {
+      const producer = producers[tenure.allReadStableOffsets ? 0 : i]!;
+      producer.limitBatches(maxMessageBytes);
+      this.producers.set(partition, producer);
+    }
+    await tenure.confirm();
   }
 
   /**
@@ -98,7 +109,7 @@ export class Compactor {
   private async startingOffsets(): Promise<Map<number, number>> {
     const { cluster, control } = this.estate;
     const { topic, partitions } = this.assignment;
-    const committed = await groupOffsets(cluster, this.group, topic, partitions);
+    const committed = await groupOffsets(cluster, this.group, topic, partitions, { stable: true });
     const [starts, stable, ends, passedOn] = await Promise.all([
       listOffsets(cluster, topic, partitions, 'start'),
       listOffsets(cluster, topic, partitions, 'stable'),
@@ -114,8 +125,9 @@ export class Compactor {
       if (usable !== offset) {
         const reason = `the compactor missed changes in partition ${partition} of ${topic} (retention, or lost group offsets)`;
         this.activity.log.error({ code: 'CHANGES_MISSED' }, `Asking for a resync, because ${reason}`);
-        control.writeRequest(this.producers.get(partition)!, this.pipeline, { type: 'resync', reason });
-        await this.commit(partition, usable);
+        const producer = this.producers.get(partition)!;
+        control.writeRequest(producer, this.pipeline, { type: 'resync', reason });
+        await this.commit(producer, new Map([[partition, usable]]));
       }
     }
     return offsets;
@@ -151,10 +163,9 @@ export class Compactor {
   }
 
   /** Copies bytes: the key, the headers and the envelope's `after` go out as they came in. */
-  private passOn({ partition, records }: Slice): { written: number; deleted: number; rejected: number } {
+  private passOn({ partition, records }: Slice, counts: Counts): void {
     const { parser, estate } = this;
     const producer = this.producers.get(partition)!;
-    const counts = { written: 0, deleted: 0, rejected: 0 };
     const key: Span = { buffer: Buffer.alloc(0), start: 0, end: 0 };
     const row: Span = { ...key };
     const unreadable: Unreadable[] = [];
@@ -181,16 +192,14 @@ export class Compactor {
       counts.written++;
     }
     setAside(estate, this.activity, producer, { topic: this.assignment.topic, partition }, unreadable);
-    counts.rejected = unreadable.length;
+    counts.rejected += unreadable.length;
     const { order, time } = parser.stamp;
-    if (counts.written + counts.deleted > 0)
+    if (records.length > unreadable.length)
       this.activity.update({ version: order.version, versionTime: time });
-    return counts;
   }
 
-  private commit(partition: number, offset: number): Promise<void> {
-    return this.producers
-      .get(partition)!
-      .commit({ groupId: this.group, topic: this.assignment.topic, partition, offset });
+  private commit(producer: Producer, offsets: ReadonlyMap<number, number>): Promise<void> {
+    const { topic, tenure } = this.assignment;
+    return producer.commit({ membership: tenure.membership, topic, offsets });
   }
 }
