@@ -18,6 +18,8 @@ export type { ScanFile, ScanOptions };
 export interface Scan {
   /** The layout's columns by name, each with exactly its `sqlType`, and then the further ones. */
   sql: string;
+  /** How many rows its files hold. It gives no more. */
+  storedRows: number;
   /** Turns the failure of a query over `sql` into an error that names the file at fault, if one is. */
   explain(error: unknown): Promise<Error | undefined>;
   release(): Promise<void>;
@@ -73,7 +75,13 @@ export async function openScan(
       }
       selects.push(usesVariant ? `SELECT * FROM ${tables.at(-1)}` : sql);
     }
-    return { sql: selects.join('\nUNION ALL ') || query.nothing(layout), release, explain: blame };
+    const storedRows = members.reduce((sum, { file }) => sum + file.rows, 0);
+    return {
+      sql: selects.join('\nUNION ALL ') || query.nothing(layout),
+      storedRows,
+      release,
+      explain: blame,
+    };
   } catch (error) {
     await release();
     throw error;

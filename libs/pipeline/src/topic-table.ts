@@ -9,6 +9,9 @@ import {
 } from '#libs/kafka';
 import { decodeStored, encodeStored } from './stored-json.js';
 
+/** Every process follows every source's checkpoints, and none needs each as it comes. After one it rests, unless it is asked to sync. */
+const REST_MS = 900;
+
 interface Section {
   values: Map<string, string>;
   changed: Bell;
@@ -26,6 +29,8 @@ export class TopicTable {
   readonly replaced = new Bell();
   private readonly sections = new Map<string, Section>();
   private readonly advanced = new Bell();
+  private readonly asked = new Bell();
+  private syncs = 0;
   private readonly closing = new AbortController();
   private following: Promise<void> | undefined;
   private failure: unknown;
@@ -42,6 +47,12 @@ export class TopicTable {
 
   /** Resolves once the table shows everything written before the call. */
   async sync(signal?: AbortSignal): Promise<void> {
+    this.syncs++;
+    this.asked.ring();
+    await this.reachEnd(signal).finally(() => this.syncs--);
+  }
+
+  private async reachEnd(signal: AbortSignal | undefined): Promise<void> {
     if (this.topicId === undefined || this.failure) this.adopt(await this.ensure());
     this.following ??= this.follow();
     const end = (await listOffsets(this.cluster, this.topic, [0], 'end')).get(0)!;
@@ -123,12 +134,14 @@ export class TopicTable {
         reader = new TopicReader(this.cluster, this.topic, new Map([[0, this.position]]));
         this.failure = undefined;
         while (!signal.aborted) {
+          let isRoutine = false;
           for (const slice of await reader.read(Infinity, signal)) {
-            for (const record of slice.records) this.take(record);
+            for (const record of slice.records) isRoutine = this.take(record) === '';
             this.position = slice.next;
           }
           backoff.reset();
           this.advanced.ring();
+          if (isRoutine && this.syncs === 0) await this.rest(signal);
         }
       } catch (error) {
         this.failure = error;
@@ -140,13 +153,27 @@ export class TopicTable {
     }
   }
 
-  private take(record: KafkaRecord): void {
+  /** With no fetch waiting, nothing tells that the topic was deleted meanwhile, so this asks. */
+  private async rest(signal: AbortSignal): Promise<void> {
+    await this.asked.wait(REST_MS, signal);
+    if (
+      signal.aborted ||
+      (await this.cluster.metadata([this.topic])).topics.get(this.topic)?.id === this.topicId
+    )
+      return;
+    throw new TailraceError('KAFKA_UNAVAILABLE', `${this.topic} was deleted.`, { action: 'retry' });
+  }
+
+  /** Returns the record's name. */
+  private take(record: KafkaRecord): string {
     const [pipeline = '', ...rest] = (record.key?.toString() ?? '').split('/');
     const section = this.section(pipeline);
+    const name = rest.join('/');
     const value = record.value?.toString();
-    if (value === undefined) section.values.delete(rest.join('/'));
-    else section.values.set(rest.join('/'), value);
+    if (value === undefined) section.values.delete(name);
+    else section.values.set(name, value);
     section.revision++;
     section.changed.ring();
+    return name;
   }
 }

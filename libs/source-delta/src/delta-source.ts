@@ -5,6 +5,7 @@ import {
   DeltaTable,
   firstVersionSince,
   headForChanges,
+  LOG_FOLDER,
   logPath,
   versionGone,
   versionUnknown,
@@ -34,6 +35,8 @@ export class DeltaSource implements Source {
   private readonly changes: ChangeReader;
   /** For the position last asked from and the one last given out. The next call is nearly always from one of them. */
   private cursors: Cursor[] = [];
+  private listener: (() => void) | undefined;
+  private unwatch: (() => void) | undefined;
 
   private constructor(
     private readonly table: DeltaTable,
@@ -94,6 +97,10 @@ export class DeltaSource implements Source {
     return snapshotStep(table, snapshot, position?.columnIds, true);
   }
 
+  onNews(listener: () => void): void {
+    this.listener = listener;
+  }
+
   async check(): Promise<Finding[]> {
     const findings: Finding[] = [];
     const test = async (subject: string, work: () => Promise<string>): Promise<boolean> => {
@@ -116,6 +123,7 @@ export class DeltaSource implements Source {
   }
 
   async close(): Promise<void> {
+    this.unwatch?.();
     this.cursors = [];
   }
 
@@ -159,15 +167,16 @@ export class DeltaSource implements Source {
   private async after(position: Position): Promise<Step | undefined> {
     const { table } = this;
     const { version, tableId } = position;
+    if (!this.unwatch) this.watchLog();
     const known = this.cursors.findLast(
       ({ head }) => head.version === version && head.metadata.id === tableId,
     );
-    let cursor = known ?? (await locateCursor(table, position, this.pipeline));
+    let cursor = known ?? (await this.locate(position));
     this.cursors = [cursor];
     const confirm = async (): Promise<void> => {
       if (await isAnchored(table, cursor)) return;
       this.cursors = [];
-      cursor = await locateCursor(table, position, this.pipeline);
+      cursor = await this.locate(position);
       this.cursors = [cursor];
     };
     let run: ChangeRun | undefined;
@@ -184,6 +193,19 @@ export class DeltaSource implements Source {
     await checkNoGap(table, version);
     cursor.checkedAt = performance.now();
     return undefined;
+  }
+
+  /** The log's folder may be another than the one that was being watched. */
+  private locate(position: Position): Promise<Cursor> {
+    this.watchLog();
+    return locateCursor(this.table, position, this.pipeline);
+  }
+
+  private watchLog(): void {
+    const { listener } = this;
+    this.unwatch?.();
+    this.unwatch =
+      listener && this.table.store.watch?.(LOG_FOLDER, (name) => name.endsWith('.json') && listener());
   }
 
   private stepOf(run: ChangeRun, before: Position | undefined): Step {

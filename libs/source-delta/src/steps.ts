@@ -103,6 +103,7 @@ function partsOf<T extends FileAction>(
             sql: scan.sql,
             last,
             ordered: true,
+            mostRows: scan.storedRows,
             explain: async (error) => classify(await scan.explain(error)),
           };
         } finally {

@@ -9,6 +9,7 @@ export interface Relation {
   sql: string;
   last: boolean;
   ordered?: boolean;
+  mostRows?: number;
   /** Runs queries over `sql`, giving a failure its best explanation. */
   read<T>(work: () => Promise<T>): Promise<T>;
 }
@@ -18,6 +19,7 @@ function relationOf(part: Part, step: Step, transforms: Transforms): Relation {
     sql: transforms.apply(part.sql, step.kind),
     last: part.last,
     ordered: part.ordered,
+    mostRows: part.mostRows,
     read: (work) =>
       work().catch(async (error: unknown) => {
         // An error with a code has been explained, or comes from elsewhere than the query.

@@ -24,6 +24,8 @@ export interface Part {
   sql: string;
   /** The query gives its rows in the same order every time, so a snapshot can resume in it without a sort. */
   ordered?: boolean;
+  /** It has no more rows than this, where that is cheap to know. */
+  mostRows?: number;
   /** No part follows. */
   last: boolean;
   /** Turns a failure of a query over this part into an error that names the file at fault, if one is. */
@@ -99,6 +101,8 @@ export interface Source {
    * has been replaced by another, it follows the new one when `acceptReplaced` is set and throws otherwise.
    */
   snapshot(previous: Json | undefined, options?: { acceptReplaced?: boolean }): Promise<Step>;
+  /** Asks for a call whenever `next` may have something new. It is a hint that saves waiting: the source is polled all the same. */
+  onNews?(listener: () => void): void;
   /** Tests access and settings, writing nothing. */
   check(): Promise<Finding[]>;
   close(): Promise<void>;

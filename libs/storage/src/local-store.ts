@@ -1,5 +1,5 @@
 import { randomUUID } from 'node:crypto';
-import { constants, statSync, type Stats } from 'node:fs';
+import { constants, statSync, watch, type Stats } from 'node:fs';
 import {
   copyFile,
   link,
@@ -84,6 +84,21 @@ export class LocalStore implements Store {
 
   list(folder: string, options: ListOptions = {}): AsyncIterable<FileInfo> {
     return this.walk(joinPath(folder), options, []);
+  }
+
+  watch(folder: string, listener: (name: string) => void): () => void {
+    try {
+      const watcher = watch(
+        this.localPath(folder),
+        { persistent: false },
+        (_, name) => name && listener(name),
+      );
+      watcher.on('error', () => watcher.close());
+      return () => watcher.close();
+    } catch {
+      // The folder is gone, or the system allows no more watches.
+      return () => undefined;
+    }
   }
 
   async put(path: string, data: Uint8Array | string): Promise<void> {

@@ -56,6 +56,12 @@ export interface Store {
   /** Files only, a page at a time, in the byte order of their names within each folder. An absent folder is empty. */
   list(folder: string, options?: ListOptions): AsyncIterable<FileInfo>;
 
+  /**
+   * Where the store can tell, calls `listener` with the name of a file that appears in a folder, until the function that
+   * it returns is called. It may miss any of them, and never fails.
+   */
+  watch?(folder: string, listener: (name: string) => void): () => void;
+
   /** Writes or replaces a file. As with every write, it is durable on return, and no reader sees a part of it. */
   put(path: string, data: Uint8Array | string): Promise<void>;
   /**

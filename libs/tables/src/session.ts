@@ -11,6 +11,14 @@ const COLUMN_CHUNK_BYTES = 2 ** 16;
 
 let tables = 0;
 
+/**
+ * A chunk is freed only when it is collected, and the collector cannot see its size. This it can see, and it takes no
+ * memory, as it is never touched.
+ */
+function showToCollector(chunk: DuckDBDataChunk): void {
+  Buffer.allocUnsafeSlow(chunk.columnCount * COLUMN_CHUNK_BYTES);
+}
+
 /** A DuckDB connection. It runs one statement at a time: starting another ends a stream that is being read. */
 export class Session {
   private database: { name: string; file: string } | undefined;
@@ -33,6 +41,14 @@ export class Session {
     return (await this.guard(() => this.connection.runAndReadAll(sql))).getRowObjectsJS() as T[];
   }
 
+  /** A small result, in one call. */
+  async allChunks(sql: string): Promise<DuckDBDataChunk[]> {
+    const result = await this.guard(() => this.connection.run(sql));
+    const chunks = Array.from({ length: result.chunkCount }, (_, i) => result.getChunk(i));
+    chunks.forEach(showToCollector);
+    return chunks;
+  }
+
   /** Streams a result, fetching one chunk ahead. */
   async *chunks(sql: string): AsyncGenerator<DuckDBDataChunk> {
     const result = await this.guard(() => this.connection.stream(sql));
@@ -42,9 +58,7 @@ export class Session {
       for (let chunk = await next; chunk && chunk.rowCount > 0; chunk = await next) {
         next = fetch();
         yield chunk;
-        // A chunk is freed only when it is collected, and the collector cannot see its size. This it can see, and it
-        // takes no memory, as it is never touched.
-        Buffer.allocUnsafeSlow(chunk.columnCount * COLUMN_CHUNK_BYTES);
+        showToCollector(chunk);
       }
     } finally {
       await next.catch(() => undefined);

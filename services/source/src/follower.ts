@@ -43,8 +43,9 @@ export class Follower {
     activity.update({ version: publisher.checkpoint?.version });
     const reason = resyncReason ?? (await this.reasonToResync());
     if (reason) await this.resync(reason);
-    // A request ends the rest between looks, which may be long.
+    // A request or a commit ends the rest between looks, which may be long.
     estate.control.table.changes(pipeline.name).listen(() => activity.changed.ring(), signal);
+    this.source.onNews?.(() => activity.changed.ring());
 
     let [activeAt, verifiedAt] = [Date.now(), Date.now()];
     while (!signal.aborted) {

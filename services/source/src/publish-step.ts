@@ -15,6 +15,9 @@ import { nextEpoch, type Publisher } from './publisher.js';
 import { RowCursor } from './row-cursor.js';
 import { surveyChanges, type Survey } from './survey.js';
 
+/** A step of no more rows is read once and held. They fill two chunks, which is what a stream holds too. */
+const FEW_ROWS = 4096;
+
 /** The operator's approvals of held deletes: the hold's id by the request's. */
 export type Approvals = ReadonlyMap<string, string>;
 
@@ -50,8 +53,14 @@ export async function publishStep(
   let survey: Survey | undefined;
   for await (const relation of relationsOf(session, step, transforms, part)) {
     await relation.read(async () => {
+      const sorted = (limit: string = ''): string =>
+        `SELECT * FROM (${relation.sql}) ${limit} ${orderOf(step, relation, transforms)}`;
+      let held: RowCursor[] | undefined;
       if (step.kind === 'changes') {
+        if ((relation.mostRows ?? Infinity) <= FEW_ROWS)
+          held = (await session.allChunks(sorted())).map((chunk) => new RowCursor(chunk, transforms.schema));
         const known = {
+          rows: held,
           rowsBefore: rows,
           rowsAfter: step.sourceRows,
           allowedHolds: new Set(approvals.values()),
@@ -63,7 +72,6 @@ export async function publishStep(
       const limit = obstacle
         ? `WHERE ${META.version} < ${step.plan === undefined ? 0 : obstacle.version}`
         : '';
-      const order = orderOf(step, relation, transforms);
       const netting = new Netting(publisher, events, step.kind, resumed);
       const countSnapshot = (): void => {
         if (step.kind !== 'snapshot') return;
@@ -72,8 +80,8 @@ export async function publishStep(
         activity.update({ backlog: Math.max(0, (step.sourceRows ?? 0) - rows) });
       };
 
-      for await (const chunk of session.chunks(`SELECT * FROM (${relation.sql}) ${limit} ${order}`)) {
-        netting.take(new RowCursor(chunk, transforms.schema));
+      for await (const cursor of held && !obstacle ? held : stream(session, sorted(limit), transforms)) {
+        netting.take(cursor);
         await publisher.producer.push();
         if (step.plan === undefined || !publisher.isFull) continue;
         countSnapshot();
@@ -103,6 +111,10 @@ export async function publishStep(
     { entries: step.entries, requests: approvals.keys() },
   );
   activity.update({ version: step.version, backlog: 0 });
+}
+
+async function* stream(session: Session, sql: string, { schema }: Transforms): AsyncGenerator<RowCursor> {
+  for await (const chunk of session.chunks(sql)) yield new RowCursor(chunk, schema);
 }
 
 function orderOf(step: Step, relation: Relation, transforms: Transforms): string {

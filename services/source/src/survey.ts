@@ -4,6 +4,8 @@ import type { TailraceError } from '#libs/core';
 import { duplicateKeys, findDuplicates, META, type Relation, type Transforms } from '#libs/source';
 import type { Session } from '#libs/tables';
 import { isMassDelete, massDeleteHeld, type Hold } from './delete-guard.js';
+import type { RowCursor } from './row-cursor.js';
+import { tallyQuery, tallyRows } from './tally.js';
 
 export interface Survey {
   /** The pipeline's rows before the step and after it. */
@@ -19,20 +21,9 @@ export async function surveyChanges(
   relation: Relation,
   transforms: Transforms,
   pipeline: PipelineConfig,
-  known: { rowsBefore?: number; rowsAfter?: number; allowedHolds: ReadonlySet<string> },
+  known: { rows?: RowCursor[]; rowsBefore?: number; rowsAfter?: number; allowedHolds: ReadonlySet<string> },
 ): Promise<Survey> {
-  const versions = await session.all<{
-    version: number;
-    deletes: number;
-    creates: number;
-    duplicated: boolean;
-  }>(`
-    SELECT version::DOUBLE AS version, count(*) FILTER (added = 0)::DOUBLE AS deletes,
-           count(*) FILTER (added = total)::DOUBLE AS creates, max(added) > 1 AS duplicated
-    FROM (
-      SELECT t.${META.version} AS version, count(*) AS total, count(*) FILTER (NOT t.${META.removed}) AS added
-      FROM (${relation.sql}) AS t WHERE ${transforms.hasKey} GROUP BY t.${META.version}, ${transforms.keyList}
-    ) GROUP BY 1 ORDER BY 1`);
+  const versions = known.rows ? tallyRows(known.rows) : await tallyQuery(session, relation.sql, transforms);
   const gained = versions.reduce((sum, { creates, deletes }) => sum + creates - deletes, 0);
   const rowsBefore = known.rowsBefore ?? Math.max(0, (known.rowsAfter ?? 0) - gained);
   const survey = { rowsBefore, rowsAfter: Math.max(0, rowsBefore + gained) };
