@@ -9,6 +9,8 @@ import { Target, withClient } from './target.js';
 import { cpuSince, mapValues, usageOf } from './usage.js';
 
 const COMMIT_EVERY_MS = 500;
+/** Finely at first, where 5 ms would be a tenth of the delay, and then seldom enough to leave a slower job its cores. */
+const probePause = (waitedMs) => (waitedMs < 100 ? 2 : 5);
 
 export function median(values) {
   const sorted = values.toSorted((a, b) => a - b);
@@ -133,8 +135,7 @@ async function trickle(source, first, count, keys, reach) {
   try {
     const delays = [];
     for (const [i, revealed] of reveals.entries()) {
-      const committed = await revealed;
-      delays.push((await reach(keys.get(first + i), 5)) - committed);
+      delays.push((await reach(keys.get(first + i), probePause, () => revealed)) - (await revealed));
     }
     return delays;
   } finally {

@@ -64,7 +64,7 @@ export class Target {
 
   /**
    * Gives `work` a function that waits for a list of keys to reach their versions, and returns when it saw that. A
-   * look stops at the first key that is behind, so it costs about one index lookup.
+   * look stops at the first key that is behind, so it costs about one index lookup. The first look waits for `whenReady`.
    */
   watch(signal, work) {
     return withClient(this.url, async (client) => {
@@ -76,12 +76,13 @@ export class Target {
         text: `SELECT FROM probes p WHERE version IS DISTINCT FROM
           (SELECT ${VERSION} FROM customer_profiles t WHERE t.customer_id = p.customer_id) LIMIT 1`,
       };
-      return work(async (probes, everyMs) => {
+      return work(async (probes, pause, whenReady) => {
         await client.query('DELETE FROM probes');
         await client.query('INSERT INTO probes SELECT * FROM json_populate_recordset(NULL::probes, $1)', [
           JSON.stringify(probes),
         ]);
-        return poll(async () => (await client.query(behind)).rowCount === 0, everyMs, signal);
+        await whenReady?.();
+        return poll(async () => (await client.query(behind)).rowCount === 0, pause, signal);
       });
     });
   }
@@ -133,11 +134,12 @@ export class Target {
 }
 
 /** Returns the time at which the first look that succeeded began: a query sees the database as of its start. */
-async function poll(look, everyMs, signal) {
-  for (const deadline = performance.now() + PATIENCE_MS; ; await sleep(everyMs)) {
+async function poll(look, pause, signal) {
+  const pauseAfter = typeof pause === 'number' ? () => pause : pause;
+  for (const start = performance.now(); ; await sleep(pauseAfter(performance.now() - start))) {
     signal.throwIfAborted();
     const began = performance.now();
     if (await look()) return began;
-    if (began > deadline) throw new Error('The target never reached the source.');
+    if (began - start > PATIENCE_MS) throw new Error('The target never reached the source.');
   }
 }
