@@ -22,7 +22,10 @@ const THROTTLED_BATCH_MS = 250;
 const IDLE_CHECK_MS = 3_600_000;
 
 interface Window {
+  /** Without their records, which the collector would otherwise copy for as long as the window waits. */
   slices: Slice[];
+  /** The offsets after the slices that had records. */
+  ends: Map<number, number>;
   decoder: ChangeDecoder;
   changes: Change[];
   unreadable: [partition: number, records: Unreadable[]][];
@@ -149,7 +152,17 @@ export class SinkWorker {
       slices[i]!.partition,
       each.unreadable,
     ]);
-    return { slices, decoder, changes, unreadable, idleAt };
+    const ends = new Map(
+      slices.filter(({ records }) => records.length > 0).map(({ partition, next }) => [partition, next]),
+    );
+    return {
+      slices: slices.map((slice) => ({ ...slice, records: [] })),
+      ends,
+      decoder,
+      changes,
+      unreadable,
+      idleAt,
+    };
   }
 
   /** Whether the source has published another schema, which the target should get even if no row follows. */
@@ -158,16 +171,13 @@ export class SinkWorker {
     return definition !== undefined && !sameSchemas(definition, this.decoder.definition);
   }
 
-  private async applyWindow({ slices, decoder, changes, unreadable }: Window): Promise<void> {
+  private async applyWindow({ slices, ends, decoder, changes, unreadable }: Window): Promise<void> {
     const { positions, parking } = this;
     for (const slice of slices) positions.inspect(slice);
     if (decoder !== this.prepared) await this.sink.prepare(decoder.definition.schema);
     this.prepared = decoder;
     for (const [partition, records] of unreadable) await parking.setAside(partition, records);
 
-    const ends = new Map(
-      slices.filter(({ records }) => records.length > 0).map(({ partition, next }) => [partition, next]),
-    );
     for (let start = 0; ends.size > 0;) {
       const batch = changes.slice(start, (start += this.batchRows()));
       // A record that was passed over has a newer one later in the window, so the offsets may move past it.

@@ -15,6 +15,8 @@ import { anyPresent, deleteStatements, upsertStatements } from './statements.js'
 const FEWEST_TO_LOAD = 500;
 /** How many of a large batch's keys are looked up before that guess is made. */
 const SAMPLE = 64;
+/** The end of a COPY leaves the server idle for a moment, and a longer one could meet its `statement_timeout`. */
+const COPY_ROWS = 2 ** 15;
 const COLLISION_RETRIES = 5;
 
 /** Thrown, with nothing written, when the table's columns are no longer those of the layout. */
@@ -110,13 +112,25 @@ export class BatchWriter {
     const upserts = deletes.length > 0 ? changes.filter((change) => !change.deleted) : changes;
     for await (const chunk of this.delete.encoder.chunks(deletes, now))
       await db.query(this.delete.chunk, chunk.data);
-    const copyEncoder = loads ? this.copyEncoder : undefined;
+    if (loads && this.copyEncoder) return this.copy(this.copyEncoder, upserts, now);
     const unfit: Refusal[] = [];
-    for await (const chunk of (copyEncoder ?? upsert.encoder).chunks(upserts, now)) {
+    for await (const chunk of upsert.encoder.chunks(upserts, now)) {
       unfit.push(...chunk.unfit);
-      if (copyEncoder) await db.copy(upsert.copy, chunk.data[0]!);
-      else await db.query(loads ? upsert.insert : upsert.chunk, chunk.data);
+      await db.query(loads ? upsert.insert : upsert.chunk, chunk.data);
     }
+    return unfit;
+  }
+
+  private async copy(encoder: ChunkEncoder, changes: Change[], now: bigint): Promise<Refusal[]> {
+    const unfit: Refusal[] = [];
+    async function* rowsOf(some: Change[]): AsyncGenerator<Buffer> {
+      for await (const chunk of encoder.chunks(some, now)) {
+        unfit.push(...chunk.unfit);
+        yield chunk.data[0]!;
+      }
+    }
+    for (let start = 0; start < changes.length; start += COPY_ROWS)
+      await this.db.copy(this.upsert.copy, rowsOf(changes.slice(start, start + COPY_ROWS)));
     return unfit;
   }
 

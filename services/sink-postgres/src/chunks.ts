@@ -13,13 +13,12 @@ const CHUNK_ROWS = 4096;
 const CHUNK_BYTES = 2 ** 20;
 /** Encoding pauses after so many rows, to let the socket and heartbeats have their turn. */
 const ROWS_PER_TURN = 1024;
-const COPY_HEADER = Buffer.from('PGCOPY\n\xff\r\n\0\0\0\0\0\0\0\0\0', 'latin1');
 const ARRAY_LENGTH_AT = 12;
 const LONGEST_REASON = 500;
 
 export interface Chunk {
   changes: Change[];
-  /** One buffer for COPY; otherwise one for each field. */
+  /** One buffer of rows for COPY; otherwise one for each field. */
   data: Buffer[];
   /** The changes that were left out, because a column cannot hold their value. */
   unfit: Refusal[];
@@ -85,19 +84,14 @@ export class ChunkEncoder {
       }
     }
     for (const writer of writers) {
-      if (this.form === 'copy') writeInt16(writer, -1);
-      else writer.buffer.writeInt32BE(chunk.changes.length, ARRAY_LENGTH_AT);
+      if (this.form === 'arrays') writer.buffer.writeInt32BE(chunk.changes.length, ARRAY_LENGTH_AT);
       chunk.data.push(writer.view());
     }
     return chunk;
   }
 
   private openWriters(rows: number): ByteWriter[] {
-    if (this.form === 'copy') {
-      const writer = new ByteWriter(rows * this.fields.length * 20);
-      writer.raw(COPY_HEADER);
-      return [writer];
-    }
+    if (this.form === 'copy') return [new ByteWriter(rows * this.fields.length * 20)];
     return this.fields.map((field) => {
       const writer = new ByteWriter(20 + rows * 16);
       // One dimension, nulls allowed, the elements' type, their number and the first index.

@@ -1,3 +1,4 @@
+import { inBackground } from '#libs/core';
 import type { SinkContext } from '#libs/sink';
 import type pg from 'pg';
 import { from as copyFrom } from 'pg-copy-streams';
@@ -9,6 +10,9 @@ import { isRowError } from './sql-errors.js';
 const GRACE_MS = 5000;
 /** The server ends a transaction whose client has been silent for this long, and frees its locks. */
 const IDLE_IN_TRANSACTION = '60s';
+
+const COPY_HEADER = Buffer.from('PGCOPY\n\xff\r\n\0\0\0\0\0\0\0\0\0', 'latin1');
+const COPY_TRAILER = Buffer.from([0xff, 0xff]);
 
 /** Marks the sink's transactions. The session's own name cannot: a pooler passes it on to other clients. */
 export const TRANSACTION_NAME = 'tailrace sink';
@@ -81,9 +85,25 @@ export class Connection {
     await this.watch(this.live().query(text), Infinity);
   }
 
-  async copy(statement: string, data: Buffer): Promise<void> {
+  /** Sends each piece of binary rows as it comes, so the server has work while the next is made. */
+  async copy(statement: string, rows: AsyncIterable<Buffer>): Promise<void> {
     const stream = this.live().query(copyFrom(statement));
-    await this.watch(new Promise((done, fail) => stream.on('error', fail).on('finish', done).end(data)));
+    let failure: Error | undefined;
+    const ended = inBackground(
+      new Promise((done, fail) => stream.on('finish', done).on('error', (error) => fail((failure = error)))),
+    );
+    const send = (bytes: Buffer): Promise<unknown> =>
+      failure ? ended : this.watch(Promise.race([ended, new Promise((sent) => stream.write(bytes, sent))]));
+    await send(COPY_HEADER);
+    try {
+      for await (const piece of rows) await send(piece);
+    } catch (error) {
+      // The server still waits for rows, and would not hear a ROLLBACK.
+      if (!failure) this.drop();
+      throw error;
+    }
+    if (!failure) stream.end(COPY_TRAILER);
+    await this.watch(ended);
   }
 
   /** Runs `work` under a savepoint. If it returns false or a row makes it fail, it is undone and this is false. */

@@ -93,6 +93,21 @@ describe('an adopted table', () => {
 });
 
 describe('a first load', () => {
+  it.each([5, 20_000, 39_999])(
+    'parks just row %i when the server refuses it while the rest is on its way',
+    async (id) => {
+      const target = await createTarget(
+        `CREATE TABLE t (id int PRIMARY KEY CHECK (id <> ${id}), email text)`,
+      );
+      const worker = await target.start(USERS);
+      await worker.write({ version: 1, rows: users(range(40_000)) });
+      expect([parkedKeys(worker), await target.values('SELECT count(*)::int FROM t')]).toEqual([
+        [id],
+        [[39_999]],
+      ]);
+    },
+  );
+
   it('is not tried, and so no write is wasted, when a batch holds updates', async () => {
     const target = await createTarget('CREATE TABLE t (id int PRIMARY KEY, email text, serial serial)');
     const worker = await target.start(USERS);

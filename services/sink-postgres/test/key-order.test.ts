@@ -1,0 +1,26 @@
+import { Change, SchemaCodecs } from '#libs/sink';
+import { schemaOf } from '#test/sink-worker';
+import fc from 'fast-check';
+import { inKeyOrder } from '../src/key-order.js';
+
+const codecs = new SchemaCodecs(schemaOf({ region: 'string', id: 'long', tag: 'binary' }, 3));
+const stamp = { order: { epoch: 1, version: 1 }, time: 0 };
+
+test('orders keys column by column, text by its bytes, however much of it they share', () => {
+  const text = fc.string({ unit: fc.constantFrom('\0', 'a', 'é', 'the same start'), maxLength: 4 });
+  const key = fc.tuple(
+    text,
+    fc.bigInt(-2n, 2n),
+    text.map((each) => Buffer.from(each)),
+  );
+  const compare = (a, b) =>
+    Buffer.compare(Buffer.from(a[0]), Buffer.from(b[0])) || Number(a[1] - b[1]) || Buffer.compare(a[2], b[2]);
+  fc.assert(
+    fc.property(text, fc.array(key, { maxLength: 40, size: 'max' }), (shared, some) => {
+      const keys = some.map(([region, ...rest]) => [shared + region, ...rest]);
+      const changes = keys.map((each) => Change.of(codecs, stamp, each, null));
+      expect(inKeyOrder(changes).map((change) => change.key)).toEqual(keys.toSorted(compare));
+    }),
+    { seed: 5, numRuns: 200 },
+  );
+});
