@@ -1,6 +1,6 @@
 import { keyColumnsOf, rowToJson, type Column, type Row } from '#libs/change';
 import { TailraceError } from '#libs/core';
-import type { Session } from '#libs/tables';
+import { HashSpill, type Session } from '#libs/tables';
 import { relationsOf, stage } from './relations.js';
 import type { Step } from './source.js';
 import type { Transforms } from './transforms.js';
@@ -30,6 +30,21 @@ export async function findDuplicates(session: Session, sql: string, transforms: 
   return found;
 }
 
+/** Most snapshots are cleared by this, in a few megabytes whatever their size. */
+async function hashesMayRepeat(session: Session, step: Step, transforms: Transforms): Promise<boolean> {
+  const hashes = new HashSpill(session);
+  try {
+    for await (const relation of relationsOf(session, step, transforms)) {
+      await relation.read(() =>
+        hashes.add(`SELECT hash(${transforms.keyList}) FROM (${relation.sql}) WHERE ${transforms.hasKey}`),
+      );
+    }
+    return await hashes.mayRepeat();
+  } finally {
+    hashes.close();
+  }
+}
+
 /** Reads a snapshot's keys alone, and throws if one stands twice. */
 export async function requireUniqueKeys(
   session: Session,
@@ -38,6 +53,7 @@ export async function requireUniqueKeys(
   transforms: Transforms,
 ): Promise<void> {
   if (step.kind !== 'snapshot' || transforms.hasWinner) return;
+  if (!(await hashesMayRepeat(session, step, transforms))) return;
   let table: string | undefined;
   let examples: Row[] = [];
   for await (const relation of relationsOf(session, step, transforms)) {

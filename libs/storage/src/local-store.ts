@@ -1,17 +1,6 @@
 import { randomUUID } from 'node:crypto';
-import { constants, statSync, watch, type Stats } from 'node:fs';
-import {
-  copyFile,
-  link,
-  mkdir,
-  open,
-  readdir,
-  realpath,
-  rename,
-  rm,
-  stat,
-  writeFile,
-} from 'node:fs/promises';
+import { constants, realpathSync, statSync, watch, type Stats } from 'node:fs';
+import { copyFile, link, mkdir, open, readdir, rename, rm, stat, writeFile } from 'node:fs/promises';
 import { dirname, join, parse, resolve } from 'node:path';
 import { Readable } from 'node:stream';
 import { checkWritable, diskError, fileChanged, foreignPath, systemCodeOf } from './errors.js';
@@ -129,7 +118,7 @@ export class LocalStore implements Store {
   /** `above` holds the real paths of the folders being walked, so that a link to one of them is not followed. */
   private async *walk(folder: string, options: ListOptions, above: string[]): AsyncGenerator<FileInfo> {
     const { recursive, startAfter = '' } = options;
-    const real = await realpath(this.localPath(folder)).catch((error) => this.absent(error, 'list', folder));
+    const real = this.realPath(folder);
     if (real === undefined || above.includes(real)) return;
     const names = (await readdir(real).catch((error) => this.absent(error, 'list', folder))) ?? [];
     const isWanted = (path: string): boolean => comparePaths(path, startAfter) > 0;
@@ -150,6 +139,16 @@ export class LocalStore implements Store {
         if (info && isWanted(path)) yield info;
         else if (recursive && stats[index]?.isDirectory()) yield* this.walk(path, options, [...above, real]);
       }
+    }
+  }
+
+  /** A source whose table is yet to come asks all day, so a "no" is kept as cheap as in `stat`. */
+  private realPath(folder: string): string | undefined {
+    try {
+      const path = this.localPath(folder);
+      return statSync(path, { throwIfNoEntry: false }) && realpathSync.native(path);
+    } catch (error) {
+      return this.absent(error, 'list', folder);
     }
   }
 

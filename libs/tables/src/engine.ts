@@ -9,7 +9,7 @@ export interface EngineOptions {
   /** What DuckDB may hold in memory before it spills. */
   memoryBytes?: number;
   scratchFolder?: string;
-  /** The bound on spilled data, and again on files fetched from object storage. */
+  /** The bound on spilled data, again on large tables, and again on files fetched from object storage. */
   scratchBytes?: number;
 }
 
@@ -55,7 +55,7 @@ export class Engine {
 
   /** A connection. Aborting the signal interrupts its running statement. */
   async session(signal?: AbortSignal): Promise<Session> {
-    return new Session(await this.instance.connect(), this.scratchFolder, signal);
+    return new Session(await this.instance.connect(), this, signal);
   }
 
   /** Runs `work` on a session of its own, whose temporary tables go with it. */

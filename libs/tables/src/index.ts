@@ -3,4 +3,5 @@ export * from './session.js';
 export * from './sql.js';
 export * from './vector-encoder.js';
 export * from './expressions.js';
+export * from './hash-spill.js';
 export * from './large-table.js';

@@ -23,9 +23,11 @@ export class LargeTable {
   /** Adds the rows of a query, which has the columns and may have others. */
   async add(sql: string): Promise<void> {
     const rows = this.casting(`(${sql})`, withoutFloats);
-    if (this.name) return this.session.run(`INSERT INTO ${this.name} ${rows}`);
-    this.name = await this.session.largeTableName();
-    await this.session.run(`CREATE TABLE ${this.name} AS ${rows}`);
+    const start = this.name
+      ? `INSERT INTO ${this.name}`
+      : `CREATE TABLE ${(this.name = await this.session.largeTableName())} AS`;
+    await this.session.run(`${start} ${rows}`);
+    await this.session.checkLargeTables();
   }
 
   private casting(from: string, to: (type: ColumnType) => ColumnType): string {

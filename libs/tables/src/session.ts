@@ -1,22 +1,25 @@
 import { ByteReader, ByteWriter, RowCodec, type Column, type Row } from '#libs/change';
 import { inBackground, messageOf, TailraceError } from '#libs/core';
 import { ResultReturnType, type DuckDBConnection, type DuckDBDataChunk, type JS } from '@duckdb/node-api';
-import { rm } from 'node:fs/promises';
+import { readdir, rm, stat } from 'node:fs/promises';
 import { join } from 'node:path';
 import { appendRows } from './append-rows.js';
+import { scratchFull } from './errors.js';
 import { columnDefinitions, quoteName, quoteText, typedColumns } from './sql.js';
 import { ChunkEncoder } from './vector-encoder.js';
 
-const COLUMN_CHUNK_BYTES = 2 ** 16;
+/** Eight bytes each, against sixteen for each of a column's 2,048 values. */
+const BALLAST_SLOTS = 4096;
+const ballast: unknown[] = [];
 
 let tables = 0;
 
 /**
- * A chunk is freed only when it is collected, and the collector cannot see its size. This it can see, and it takes no
- * memory, as it is never touched.
+ * A chunk is freed only when it is collected, and the collector cannot see its size. So this makes about as much garbage
+ * that it can see. A Buffer would do, but it brings on full collections, which cost a third of a load's CPU.
  */
 function showToCollector(chunk: DuckDBDataChunk): void {
-  Buffer.allocUnsafeSlow(chunk.columnCount * COLUMN_CHUNK_BYTES);
+  for (let left = chunk.columnCount; left > 0; left--) ballast[0] = new Array<never>(BALLAST_SLOTS);
 }
 
 /** A DuckDB connection. It runs one statement at a time: starting another ends a stream that is being read. */
@@ -26,7 +29,7 @@ export class Session {
 
   constructor(
     readonly connection: DuckDBConnection,
-    private readonly scratchFolder: string,
+    readonly scratch: { scratchFolder: string; scratchBytes: number },
     private readonly signal?: AbortSignal,
   ) {
     signal?.addEventListener('abort', this.interrupt);
@@ -96,11 +99,22 @@ export class Session {
   async largeTableName(): Promise<string> {
     if (!this.database) {
       const name = this.tableName();
-      const file = join(this.scratchFolder, `${name}.duckdb`);
+      const file = join(this.scratch.scratchFolder, `${name}.duckdb`);
       await this.run(`ATTACH ${quoteText(file)} AS ${name}`);
       this.database = { name, file };
     }
     return `${this.database.name}.${this.tableName()}`;
+  }
+
+  /** DuckDB bounds only what it spills. This throws once the large tables of all sessions have passed the same bound. */
+  async checkLargeTables(): Promise<void> {
+    const { scratchFolder, scratchBytes } = this.scratch;
+    let bytes = 0;
+    for (const name of await readdir(scratchFolder)) {
+      if (name.includes('.duckdb'))
+        bytes += (await stat(join(scratchFolder, name)).catch(() => undefined))?.size ?? 0;
+    }
+    if (bytes > scratchBytes) throw scratchFull(`staged rows take ${bytes} bytes`);
   }
 
   /** Closes the session, and removes its large tables. */
@@ -146,10 +160,7 @@ export class Session {
       this.signal?.throwIfAborted();
       const text = messageOf(cause);
       const first = text.split('\n')[0]!;
-      if (/max_temp_directory_size|No space left on device/.test(text)) {
-        const reason = `The scratch folder is full (${first}). Free its disk, or raise limits.scratch.`;
-        throw new TailraceError('SCRATCH_FULL', reason, { action: 'retry', cause });
-      }
+      if (/max_temp_directory_size|No space left on device/.test(text)) throw scratchFull(first, cause);
       if (text.includes('Out of Memory')) {
         throw new TailraceError('MEMORY_LIMIT', `${first} Raise limits.memory.`, { action: 'retry', cause });
       }

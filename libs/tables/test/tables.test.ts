@@ -1,5 +1,5 @@
 import { ByteWriter, RowCodec } from '#libs/change';
-import { ChunkEncoder, Engine, LargeTable, quotePath, quoteText } from '#libs/tables';
+import { ChunkEncoder, Engine, HashSpill, LargeTable, quotePath, quoteText } from '#libs/tables';
 import { temporaryFolder } from '#test/project';
 import { tables } from '#test/values';
 import fc from 'fast-check';
@@ -63,6 +63,30 @@ test('keeps every bit in a large table, and removes its file with the session', 
   expect(readdirSync(engine.scratchFolder).filter((name) => name.includes('.duckdb'))).toEqual([]);
 });
 
+test('finds a repeated hash wherever its two stand, in memory or spilled, and none among distinct ones', async () => {
+  const mayRepeat = async (...queries) => {
+    const hashes = new HashSpill(session, 8);
+    for (const query of queries) await hashes.add(`SELECT hash(n) FROM (${query}) t(n)`);
+    return hashes.mayRepeat().finally(() => hashes.close());
+  };
+  await fc.assert(
+    fc.asyncProperty(fc.integer({ min: 1, max: 9000 }), fc.nat(), async (count, pick) => {
+      const [all, again] = [`FROM range(${count})`, `SELECT ${pick % count}::BIGINT`];
+      expect([await mayRepeat(all), await mayRepeat(all, again), await mayRepeat(again, all)]).toEqual([
+        false,
+        true,
+        true,
+      ]);
+    }),
+    { seed: 5, numRuns: 20 },
+  );
+  expect([await mayRepeat('FROM range(0)'), await mayRepeat('SELECT 1 FROM range(9000)')]).toEqual([
+    false,
+    true,
+  ]);
+  expect(readdirSync(engine.scratchFolder).filter((name) => name.endsWith('.hashes'))).toEqual([]);
+});
+
 test('throws when a stream fails midway, instead of ending short', async () => {
   const sql = `SELECT CASE WHEN range = 900000 THEN error('a bad row') ELSE range END AS n FROM range(1000000)`;
   const drain = async () => {
@@ -81,6 +105,13 @@ test('names the scratch folder when a spill does not fit, and clears what a kill
     own.run('CREATE TEMP TABLE big AS SELECT hash(range) FROM range(20000000)'),
   );
   await expect(filling).rejects.toMatchObject({ code: 'SCRATCH_FULL', action: 'retry' });
+  const staging = small.use((own) => new LargeTable(own, []).add('SELECT hash(range) FROM range(200000)'));
+  await expect(staging).rejects.toMatchObject({ code: 'SCRATCH_FULL', action: 'retry' });
+  const hashing = small.use((own) => {
+    const hashes = new HashSpill(own);
+    return hashes.add('SELECT hash(range) FROM range(2000000)').finally(() => hashes.close());
+  });
+  await expect(hashing).rejects.toMatchObject({ code: 'SCRATCH_FULL', action: 'retry' });
   await small.close();
   expect(existsSync(small.scratchFolder)).toBe(false);
 });
