@@ -1,8 +1,10 @@
 import { allowDeletes } from '#libs/operations';
-import { readRejected } from '#libs/pipeline';
+import { Activity, readRejected } from '#libs/pipeline';
 import { customers, query, rowsUpTo, schema } from '#test/customers';
 import { DeltaTable } from '#test/delta-table';
+import { eventually } from '#test/project';
 import { events } from '#test/topics';
+import { jest } from '@jest/globals';
 import { rmSync } from 'node:fs';
 
 async function all(iterable) {
@@ -47,29 +49,36 @@ describe('keys', () => {
     expect(await events(topic('changes'))).toEqual([]);
   });
 
-  test('publishes the commits before one with duplicate keys, and goes on after a resync', async () => {
-    const { project, table, targetRows, resync } = await customers();
-    await project.runOnce();
-    await table.commit({ delete: [0] });
-    const beforeDuplicates = await table.rows();
-    await table.commit({
-      append: [
-        { id: 20, name: 'a' },
-        { id: 20, name: 'b' },
-      ],
-    });
-    const running = await project.start();
-    expect((await running.drain()).errors).toEqual([
-      expect.stringMatching(/^DUPLICATE_KEY: Version 2 .*\{"id":20\}/),
-    ]);
-    expect(await targetRows()).toEqual(beforeDuplicates);
-    await running.stop();
+  // A few rows are checked in hand, and many by a query.
+  test.each([10, 5000])(
+    'publishes the commits before one with duplicate keys, and goes on after a resync (%i rows)',
+    async (count) => {
+      const { project, table, targetRows, resync } = await customers({ table: { rows: rowsUpTo(count) } });
+      await project.runOnce();
+      await table.commit({
+        delete: [0],
+        upsert: 'SELECT id, name, score + 1 AS score FROM live WHERE id > 0',
+      });
+      const beforeDuplicates = await table.rows();
+      await table.commit({
+        append: [
+          { id: -20, name: 'a' },
+          { id: -20, name: 'b' },
+        ],
+      });
+      const running = await project.start();
+      expect((await running.drain()).errors).toEqual([
+        expect.stringMatching(/^DUPLICATE_KEY: Version 2 .*\{"id":-20\}/),
+      ]);
+      expect(await targetRows()).toEqual(beforeDuplicates);
+      await running.stop();
 
-    await table.commit({ upsert: [{ id: 20, name: 'only' }] });
-    await resync();
-    expect((await project.runOnce()).errors).toEqual([]);
-    expect(await targetRows()).toEqual(await table.rows());
-  });
+      await table.commit({ upsert: [{ id: -20, name: 'only' }] });
+      await resync();
+      expect((await project.runOnce()).errors).toEqual([]);
+      expect(await targetRows()).toEqual(await table.rows());
+    },
+  );
 
   test('waits for the operator when the key changes, and then moves every row to the new key', async () => {
     const { project, table, target, topic, targetRows, reconfigure, resync } = await customers();
@@ -116,6 +125,25 @@ describe('keys', () => {
     expect((await project.runOnce()).errors).toEqual([]);
     expect(await targetRows()).toEqual(await table.rows());
   });
+});
+
+test('publishes a commit to a local table without waiting for the next poll', async () => {
+  const { project, table, targetRows } = await customers();
+  const running = await project.start();
+  await running.drain();
+  // From here on no rest ends by itself.
+  const rest = Activity.prototype.rest;
+  const resting = jest.spyOn(Activity.prototype, 'rest').mockImplementation(function (_, signal) {
+    return rest.call(this, 3_600_000, signal);
+  });
+  try {
+    await eventually(() => expect(resting).toHaveBeenCalled());
+    await table.commit({ delete: [3] });
+    await eventually(async () => expect(await targetRows()).toEqual(await table.rows()));
+  } finally {
+    resting.mockRestore();
+    await running.stop();
+  }
 });
 
 describe('resync', () => {

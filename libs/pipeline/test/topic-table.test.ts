@@ -1,0 +1,36 @@
+import { deleteTopics } from '#libs/kafka';
+import { customers } from '#test/customers';
+import { eventually } from '#test/project';
+
+async function following() {
+  const { estate } = (await customers()).project;
+  const { table } = estate.checkpoints;
+  await table.sync();
+  const write = async (name, value) => {
+    const producer = await estate.producer(undefined);
+    table.write(producer, 'p', name, { value });
+    await producer.commit();
+  };
+  await write('', 1);
+  await eventually(() => table.get('p', '')?.value === 1);
+  return { estate, table, write };
+}
+
+test('shows what came while it rested after a checkpoint: at a sync, and by itself', async () => {
+  const { table, write } = await following();
+  await write('', 2);
+  await table.sync();
+  expect(table.get('p', '').value).toBe(2);
+  for (const value of [3, 4]) {
+    await write('', value);
+    await eventually(() => table.get('p', '').value === value);
+  }
+});
+
+test('notices that its topic was made anew while it rested, also if that has grown longer', async () => {
+  const { estate, table, write } = await following();
+  await deleteTopics(estate.cluster, [table.topic]);
+  await estate.topics.ensure([estate.topics.smallSpec(table.topic)]);
+  for (const name of ['a', 'b', 'c']) await write(name, 0);
+  await eventually(() => expect([...table.under('p', '').keys()]).toEqual(['a', 'b', 'c']));
+});
