@@ -1,5 +1,5 @@
 import type { Column, ColumnType, Row, Value } from './columns.js';
-import { formatDate, formatTimestamp } from './scalars.js';
+import { formatTemporal } from './scalars.js';
 
 /**
  * A value as JSON text. 64-bit integers and decimals are strings, timestamps ISO 8601 with microseconds, binary
@@ -19,11 +19,9 @@ export function valueToJson(value: Value, type: ColumnType): string {
     case 'binary':
       return `"${(value as Buffer).toString('base64')}"`;
     case 'date':
-      return `"${formatDate(value as number)}"`;
     case 'timestamp':
-      return `"${formatTimestamp(value as bigint)}Z"`;
     case 'timestamp_ntz':
-      return `"${formatTimestamp(value as bigint)}"`;
+      return `"${formatTemporal(value, type.kind)}"`;
     case 'json':
       // Valid JSON holds a line break only as white space, and JSON Lines cannot hold one at all.
       return (value as string).replace(/[\r\n]/g, ' ');

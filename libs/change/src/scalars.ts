@@ -1,3 +1,5 @@
+import type { Value } from './columns.js';
+
 export const MICROS_PER_DAY = 86_400_000_000n;
 /** The Gregorian calendar repeats after 400 years, which carries dates past the range of `Date`. */
 const DAYS_PER_ERA = 146_097;
@@ -61,4 +63,10 @@ export function parseTimestamp(text: string): bigint {
   const seconds = (part(2) * 60 + part(3) - offset) * 60 + part(4);
   const fraction = Number((match[5] ?? '').padEnd(6, '0'));
   return BigInt(parseDate(match[1]!)) * MICROS_PER_DAY + BigInt(seconds * 1_000_000 + fraction);
+}
+
+/** A date or a timestamp as ISO 8601. Only an instant has a zone. */
+export function formatTemporal(value: Value, kind: 'date' | 'timestamp' | 'timestamp_ntz'): string {
+  if (kind === 'date') return formatDate(value as number);
+  return formatTimestamp(value as bigint) + (kind === 'timestamp' ? 'Z' : '');
 }

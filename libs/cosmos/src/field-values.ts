@@ -1,8 +1,7 @@
 // A column's value as a document's field, and back.
 import {
-  formatDate,
   formatDecimal,
-  formatTimestamp,
+  formatTemporal,
   parseDate,
   parseDecimal,
   parseTimestamp,
@@ -45,11 +44,9 @@ export function toField(value: Value, type: ColumnType, sparse: boolean = false)
     case 'binary':
       return (value as Buffer).toString('base64');
     case 'date':
-      return formatDate(value as number);
     case 'timestamp':
-      return `${formatTimestamp(value as bigint)}Z`;
     case 'timestamp_ntz':
-      return formatTimestamp(value as bigint);
+      return formatTemporal(value, type.kind);
     case 'json':
       return JSON.parse(quoteInexactNumbers(value as string));
     case 'array':

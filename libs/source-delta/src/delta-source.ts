@@ -1,5 +1,5 @@
 import type { Column } from '#libs/change';
-import { hasCode, messageOf, type Finding, type Json } from '#libs/core';
+import { addFinding, hasCode, type Finding, type Json } from '#libs/core';
 import {
   ChangeReader,
   DeltaTable,
@@ -103,22 +103,14 @@ export class DeltaSource implements Source {
 
   async check(): Promise<Finding[]> {
     const findings: Finding[] = [];
-    const test = async (subject: string, work: () => Promise<string>): Promise<boolean> => {
-      const finding = await work().then(
-        (detail): Finding => ({ subject, outcome: 'ok', detail }),
-        (error: unknown): Finding => ({ subject, outcome: 'failed', detail: messageOf(error) }),
-      );
-      findings.push(finding);
-      return finding.outcome === 'ok';
-    };
     const { table } = this;
-    const isReadable = await test('table', async () => {
+    const isReadable = await addFinding(findings, 'table', async () => {
       const head = await table.head();
       const feed = String(head.metadata.configuration['delta.enableChangeDataFeed']).toLowerCase() === 'true';
       const changes = feed ? 'from its change data feed' : 'from the files that each commit adds and removes';
       return `Version ${head.version} has ${table.layout(head).columns.length} columns. Changes come ${changes}.`;
     });
-    if (isReadable) await test('data files', () => this.readOneFile());
+    if (isReadable) await addFinding(findings, 'data files', () => this.readOneFile());
     return findings;
   }
 

@@ -1,4 +1,4 @@
-import { formatDate, formatTimestamp, type Column, type ColumnType, type Value } from '#libs/change';
+import { formatTemporal, type Column, type ColumnType, type Value } from '#libs/change';
 import type * as api from './api.js';
 
 /** A row of values by position, as a subscriber sees it. */
@@ -10,11 +10,9 @@ function publicValue(value: Value, type: ColumnType): api.Value {
   if (value === null) return null;
   switch (type.kind) {
     case 'date':
-      return formatDate(value as number);
     case 'timestamp':
-      return `${formatTimestamp(value as bigint)}Z`;
     case 'timestamp_ntz':
-      return formatTimestamp(value as bigint);
+      return formatTemporal(value, type.kind);
     case 'array':
       return (value as Value[]).map((element) => publicValue(element, type.element));
     case 'map':

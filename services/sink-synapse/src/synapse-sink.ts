@@ -1,5 +1,5 @@
 import type { PipelineSchema, Row } from '#libs/change';
-import { messageOf, TailraceError, type Finding } from '#libs/core';
+import { addFinding, TailraceError, type Finding } from '#libs/core';
 import type { Batch, Offsets, Sink, SinkContext } from '#libs/sink';
 import type { TargetColumn } from './column-types.js';
 import { OffsetTable } from './offset-table.js';
@@ -111,18 +111,10 @@ export class SynapseSink implements Sink {
 
   async check(schema: PipelineSchema): Promise<Finding[]> {
     const findings: Finding[] = [];
-    const test = async (subject: string, work: () => Promise<string>): Promise<boolean> => {
-      const finding = await work().then(
-        (detail): Finding => ({ subject, outcome: 'ok', detail }),
-        (error: unknown): Finding => ({ subject, outcome: 'failed', detail: messageOf(error) }),
-      );
-      findings.push(finding);
-      return finding.outcome === 'ok';
-    };
-    if (!(await test('connection', () => this.checkEdition()))) return findings;
+    if (!(await addFinding(findings, 'connection', () => this.checkEdition()))) return findings;
     const pool = await this.pool();
     let mapping: TableMapping | undefined;
-    await test('type fit', async () => {
+    await addFinding(findings, 'type fit', async () => {
       checkNames(schema);
       mapping = await this.describe(schema);
       mapping?.checkInsertable();
@@ -136,12 +128,12 @@ export class SynapseSink implements Sink {
       const detail = `A changed row is deleted and inserted, which resets ${names}. Keep such columns in another table.`;
       findings.push({ subject: 'other columns', outcome: 'warning', detail });
     }
-    await test('staging', async () => {
+    await addFinding(findings, 'staging', async () => {
       await this.staging.load(pool, [], [['d']], 0);
       return 'The pool loaded a file from the staging folder.';
     });
     if (mapping) {
-      await test('permission to write', async () => {
+      await addFinding(findings, 'permission to write', async () => {
         await pool.run(statements.writeNothing(mapping!));
         return `This user may delete from and insert into ${this.table}.`;
       });
