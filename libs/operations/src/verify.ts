@@ -47,7 +47,7 @@ export function differences({ missing, different, extra }: Verification): number
   return missing + different + extra;
 }
 
-/** Compares a sink with its source by value. Both sides go through DuckDB, which spills, so memory is bounded. */
+/** Compares a sink with its source by value. Both sides go to the scratch folder, so memory is bounded. */
 export async function verifySink(
   workbench: Workbench,
   pipeline: PipelineConfig,
@@ -70,8 +70,8 @@ export async function verifySink(
   const comparison = new Comparison(pipeline, sink, definition, options.samples);
 
   const engine = await workbench.engine();
-  await engine.use(async (first) => {
-    const sides = await Ledger.create(first);
+  await engine.use(async (session) => {
+    const sides = new Ledger(session);
     await workbench.withSink(pipeline.name, sink, definition.stream, signal, async (target) => {
       const take = (rows: Row[]): Promise<void> => comparison.enterSource(sides, target, rows);
       comparison.verification.sourceVersion = await readSource(
@@ -83,13 +83,11 @@ export async function verifySink(
       );
       await comparison.requireUniqueKeys(sides);
       await comparison.enterSink(sides, target, signal);
-      await engine.use(async (second) => {
-        const suspects = await Ledger.create(second);
-        if (!(await comparison.findSuspects(sides, suspects))) return;
-        await marks.collect((keys) => comparison.enterInFlight(suspects, target, keys), signal);
-        for await (const accounts of suspects.accounts())
-          for (const account of accounts) comparison.judge(account);
-      }, signal);
+      const suspects = new Ledger(session);
+      if (!(await comparison.findSuspects(sides, suspects))) return;
+      await marks.collect((keys) => comparison.enterInFlight(suspects, target, keys), signal);
+      for await (const accounts of suspects.accounts())
+        for (const account of accounts) comparison.judge(account);
     });
   }, signal);
 
@@ -134,14 +132,13 @@ class Comparison implements Findings {
       sides.source(codecs.key.encode(this.keyOf(spelled[i]!)), out.take(), 0, 0);
     });
     this.verification.sourceRows += rows.length;
-    await sides.flush();
   }
 
   /** Otherwise one of a key's rows would stand for it by chance. */
   async requireUniqueKeys(sides: Ledger): Promise<void> {
     const { key } = this.codecs;
     const { pipeline, sink, sourceVersion } = this.verification;
-    const examples = (await sides.repeatedKeys()).map((each) => key.decode(each));
+    const examples = (await sides.totals()).repeatedKeys.map((each) => key.decode(each));
     const where = `Version ${sourceVersion} of the source, as sink ${sink} tells keys apart,`;
     if (examples.length > 0) throw duplicateKeys(pipeline, where, [...key.columns], examples);
   }
@@ -157,7 +154,6 @@ class Comparison implements Findings {
         else this.count('extra', key, null, row);
       }
       verification.sinkRows += rows.length;
-      await sides.flush();
       await throttle?.admit(rows.length, signal);
     }
   }
@@ -177,7 +173,6 @@ class Comparison implements Findings {
         suspects.published(ownKey, published);
         suspects.source(ownKey, row, 0, 0);
       }
-      await suspects.flush();
     }
     return found;
   }
@@ -194,7 +189,6 @@ class Comparison implements Findings {
       });
       for (const row of await target.normalize(schema, rows)) suspects.force(codec.encode(this.keyOf(row)));
     }
-    await suspects.flush();
   }
 
   judge({ key, published, source, forced: inFlight }: Account): void {

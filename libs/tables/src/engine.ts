@@ -4,12 +4,13 @@ import { mkdir, readdir, rm, stat } from 'node:fs/promises';
 import { availableParallelism, tmpdir } from 'node:os';
 import { join } from 'node:path';
 import { Session } from './session.js';
+import { Staging } from './staging.js';
 
 export interface EngineOptions {
   /** What DuckDB may hold in memory before it spills. */
   memoryBytes?: number;
   scratchFolder?: string;
-  /** The bound on spilled data, again on large tables, and again on files fetched from object storage. */
+  /** The bound on spilled data, again on staged rows, and again on files fetched from object storage. */
   scratchBytes?: number;
 }
 
@@ -19,11 +20,15 @@ const BYTES_PER_THREAD = 80 * MIB;
 
 /** One in-memory DuckDB with a memory limit and a scratch folder of its own, removed on close. */
 export class Engine {
+  private readonly staging: Staging;
+
   private constructor(
     private readonly instance: DuckDBInstance,
     readonly scratchFolder: string,
     readonly scratchBytes: number,
-  ) {}
+  ) {
+    this.staging = new Staging(scratchFolder, scratchBytes);
+  }
 
   static async open(options: EngineOptions = {}): Promise<Engine> {
     const { memoryBytes = 192 * MIB, scratchBytes = 10_240 * MIB } = options;
@@ -55,7 +60,7 @@ export class Engine {
 
   /** A connection. Aborting the signal interrupts its running statement. */
   async session(signal?: AbortSignal): Promise<Session> {
-    return new Session(await this.instance.connect(), this, signal);
+    return new Session(await this.instance.connect(), this.staging, signal);
   }
 
   /** Runs `work` on a session of its own, whose temporary tables go with it. */

@@ -1,10 +1,8 @@
 import type { DuckDBDataChunk } from '@duckdb/node-api';
 import duckdb from '@duckdb/node-bindings';
-import { closeSync, openSync, readSync, rmSync, writeFileSync } from 'node:fs';
-import { join } from 'node:path';
 import { setImmediate } from 'node:timers/promises';
-import { scratchFull } from './errors.js';
 import type { Session } from './session.js';
+import type { Block, BlockFile } from './staging.js';
 
 const BUCKETS = 256;
 
@@ -16,18 +14,15 @@ export class HashSpill {
   /** Each bucket's open block. A hash is two words. */
   private readonly open: Int32Array;
   private readonly filled = new Int32Array(BUCKETS);
-  /** Where each bucket's full blocks are in the file. */
-  private readonly spilled: number[][] = Array.from({ length: BUCKETS }, () => []);
-  private readonly path: string;
-  private file: number | undefined;
-  private bytes = 0;
+  private readonly spilled: Block[][] = Array.from({ length: BUCKETS }, () => []);
+  private readonly file: BlockFile;
 
   constructor(
     private readonly session: Session,
     private readonly blockWords: number = 8192,
   ) {
     this.open = new Int32Array(BUCKETS * blockWords);
-    this.path = join(session.scratch.scratchFolder, `${session.tableName()}.hashes`);
+    this.file = session.blockFile();
   }
 
   /** Takes a query whose one column is a `hash(…)`. */
@@ -40,14 +35,11 @@ export class HashSpill {
     const { blockWords, open, filled, spilled } = this;
     const mostBlocks = Math.max(...spilled.map((blocks) => blocks.length));
     // Distinct hashes spread evenly, so this is one key many times over. Reading it all in is not needed to see that.
-    if (mostBlocks > 2 + (4 * this.bytes) / (BUCKETS * blockWords * 4)) return true;
+    if (mostBlocks > 2 + (4 * this.file.size) / (BUCKETS * blockWords * 4)) return true;
     const words = new Int32Array((mostBlocks + 1) * blockWords);
     const slots = new Int32Array(2 ** Math.ceil(Math.log2(words.length)));
     for (const [bucket, blocks] of spilled.entries()) {
-      for (const [i, position] of blocks.entries()) {
-        const block = words.subarray(i * blockWords, (i + 1) * blockWords);
-        if (readSync(this.file!, block, 0, block.byteLength, position) < block.byteLength) return true;
-      }
+      for (const [i, block] of blocks.entries()) this.file.read(block, words.subarray(i * blockWords));
       words.set(
         open.subarray(bucket * blockWords, bucket * blockWords + filled[bucket]!),
         blocks.length * blockWords,
@@ -59,9 +51,7 @@ export class HashSpill {
   }
 
   close(): void {
-    if (this.file === undefined) return;
-    closeSync(this.file);
-    rmSync(this.path, { force: true });
+    this.file.close();
   }
 
   private deal(chunk: DuckDBDataChunk): void {
@@ -79,16 +69,7 @@ export class HashSpill {
 
   private spill(bucket: number): void {
     const block = this.open.subarray(bucket * this.blockWords, (bucket + 1) * this.blockWords);
-    if (this.bytes + block.byteLength > this.session.scratch.scratchBytes)
-      throw scratchFull(`the hashes of the keys take over ${this.bytes} bytes`);
-    try {
-      writeFileSync((this.file ??= openSync(this.path, 'wx+', 0o600)), block);
-    } catch (cause) {
-      const { code = '' } = cause as NodeJS.ErrnoException;
-      throw ['ENOSPC', 'EDQUOT', 'EFBIG'].includes(code) ? scratchFull(code, cause) : cause;
-    }
-    this.spilled[bucket]!.push(this.bytes);
-    this.bytes += block.byteLength;
+    this.spilled[bucket]!.push(this.file.append(block));
     this.filled[bucket] = 0;
   }
 }

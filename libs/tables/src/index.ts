@@ -1,6 +1,7 @@
 export * from './engine.js';
 export * from './session.js';
 export * from './sql.js';
+export type { Block, BlockFile } from './staging.js';
 export * from './vector-encoder.js';
 export * from './expressions.js';
 export * from './hash-spill.js';

@@ -27,7 +27,7 @@ export class LargeTable {
       ? `INSERT INTO ${this.name}`
       : `CREATE TABLE ${(this.name = await this.session.largeTableName())} AS`;
     await this.session.run(`${start} ${rows}`);
-    await this.session.checkLargeTables();
+    await this.session.weighLargeTables();
   }
 
   private casting(from: string, to: (type: ColumnType) => ColumnType): string {

@@ -1,11 +1,11 @@
 import { ByteReader, ByteWriter, RowCodec, type Column, type Row } from '#libs/change';
 import { inBackground, messageOf, TailraceError } from '#libs/core';
 import { ResultReturnType, type DuckDBConnection, type DuckDBDataChunk, type JS } from '@duckdb/node-api';
-import { readdir, rm, stat } from 'node:fs/promises';
+import { stat } from 'node:fs/promises';
 import { join } from 'node:path';
 import { appendRows } from './append-rows.js';
-import { scratchFull } from './errors.js';
 import { columnDefinitions, quoteName, quoteText, typedColumns } from './sql.js';
+import { BlockFile, scratchFull, type Staging } from './staging.js';
 import { ChunkEncoder } from './vector-encoder.js';
 
 /** Eight bytes each, against sixteen for each of a column's 2,048 values. */
@@ -24,13 +24,14 @@ function showToCollector(chunk: DuckDBDataChunk): void {
 
 /** A DuckDB connection. It runs one statement at a time: starting another ends a stream that is being read. */
 export class Session {
-  private database: { name: string; file: string } | undefined;
+  private database: { name: string; files: string[] } | undefined;
+  private readonly blockFiles: BlockFile[] = [];
   private readonly interrupt = (): void => this.connection.interrupt();
 
   constructor(
     readonly connection: DuckDBConnection,
-    readonly scratch: { scratchFolder: string; scratchBytes: number },
-    private readonly signal?: AbortSignal,
+    private readonly staging: Staging,
+    readonly signal?: AbortSignal,
   ) {
     signal?.addEventListener('abort', this.interrupt);
   }
@@ -99,22 +100,24 @@ export class Session {
   async largeTableName(): Promise<string> {
     if (!this.database) {
       const name = this.tableName();
-      const file = join(this.scratch.scratchFolder, `${name}.duckdb`);
+      const file = join(this.staging.folder, `${name}.duckdb`);
       await this.run(`ATTACH ${quoteText(file)} AS ${name}`);
-      this.database = { name, file };
+      this.database = { name, files: [file, `${file}.wal`] };
     }
     return `${this.database.name}.${this.tableName()}`;
   }
 
-  /** DuckDB bounds only what it spills. This throws once the large tables of all sessions have passed the same bound. */
-  async checkLargeTables(): Promise<void> {
-    const { scratchFolder, scratchBytes } = this.scratch;
-    let bytes = 0;
-    for (const name of await readdir(scratchFolder)) {
-      if (name.includes('.duckdb'))
-        bytes += (await stat(join(scratchFolder, name)).catch(() => undefined))?.size ?? 0;
-    }
-    if (bytes > scratchBytes) throw scratchFull(`staged rows take ${bytes} bytes`);
+  /** Call it after adding to a large table. It throws once the staged files have passed their bound. */
+  async weighLargeTables(): Promise<void> {
+    for (const file of this.database?.files ?? [])
+      this.staging.weigh(file, (await stat(file).catch(() => undefined))?.size ?? 0);
+  }
+
+  /** A scratch file that goes with the session at the latest. */
+  blockFile(): BlockFile {
+    const file = new BlockFile(this.staging, join(this.staging.folder, `${this.tableName()}.blocks`));
+    this.blockFiles.push(file);
+    return file;
   }
 
   /** Closes the session, and removes its large tables. */
@@ -123,7 +126,7 @@ export class Session {
     if (database) {
       // A statement may still be winding down after an interrupt. The file goes all the same.
       await this.connection.run(`DETACH ${database.name}`).catch(() => undefined);
-      await Promise.all(['', '.wal'].map((ending) => rm(database.file + ending, { force: true })));
+      for (const file of database.files) this.staging.remove(file);
     }
     this.close();
   }
@@ -147,6 +150,7 @@ export class Session {
   close(): void {
     this.signal?.removeEventListener('abort', this.interrupt);
     this.connection.closeSync();
+    for (const file of this.blockFiles.splice(0)) file.close();
   }
 
   private async guard<T>(statement: () => Promise<T>): Promise<T> {

@@ -84,7 +84,7 @@ test('finds a repeated hash wherever its two stand, in memory or spilled, and no
     false,
     true,
   ]);
-  expect(readdirSync(engine.scratchFolder).filter((name) => name.endsWith('.hashes'))).toEqual([]);
+  expect(readdirSync(engine.scratchFolder).filter((name) => name.endsWith('.blocks'))).toEqual([]);
 });
 
 test('throws when a stream fails midway, instead of ending short', async () => {

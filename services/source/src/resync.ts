@@ -54,12 +54,11 @@ export class Resync {
   async run(engine: Engine): Promise<{ rows: number; differences: number }> {
     const { publisher, step, order, signal } = this;
     return engine.use(async (session) => {
-      const ledger = await Ledger.create(session);
+      const ledger = new Ledger(session);
       await this.enterPublished(ledger);
-      await engine.use((other) => this.carryOverRetiredKeys(ledger, other), signal);
+      await this.carryOverRetiredKeys(ledger, session);
       for (const key of order.repair) ledger.force(Buffer.concat([this.keyPrefix, key]));
       await engine.use((other) => this.enterSource(ledger, other), signal);
-      await ledger.flush();
       const rows = await this.inspect(ledger);
       const differences = await this.publishDifferences(ledger);
       publisher.phase = 'running';
@@ -74,7 +73,6 @@ export class Resync {
     const { estate, pipeline, definition, activity } = this.publisher;
     for await (const rows of readPublished(estate, pipeline.name, definition!, this.signal)) {
       for (const [key, row] of rows) ledger.published(key, row);
-      await ledger.flush();
       activity.update();
     }
   }
@@ -87,7 +85,7 @@ export class Resync {
     const { schema, retiredKeyIds } = this.publisher.definition!;
     if (retiredKeyIds.length === 0) return;
     const codec = new RowCodec(schema.columns);
-    const carried = await Ledger.create(session);
+    const carried = new Ledger(session);
     for await (const accounts of ledger.accounts({ prefix: this.keyPrefix, has: false })) {
       for (const { published } of accounts) {
         const row = published?.length ? codec.decode(published) : [];
@@ -95,11 +93,9 @@ export class Resync {
         if (!key.includes(null))
           carried.published(Buffer.concat([this.keyPrefix, this.keyCodec.encode(key)]), UNKNOWN_ROW);
       }
-      await carried.flush();
     }
     for await (const accounts of carried.accounts()) {
       for (const { key } of accounts) ledger.published(key, UNKNOWN_ROW);
-      await ledger.flush();
     }
   }
 
@@ -129,7 +125,6 @@ export class Resync {
               rows.times.numberAt(row),
             );
           }
-          await ledger.flush();
           await this.commitIfFull();
         }
       });
@@ -144,9 +139,9 @@ export class Resync {
   private async inspect(ledger: Ledger): Promise<number> {
     const { publisher, step, keyCodec } = this;
     const { pipeline } = publisher;
-    const repeated = step.kind === 'snapshot' ? await ledger.repeatedKeys() : [];
-    if (repeated.length > 0) {
-      const examples = repeated.map((key) => keyCodec.decode(key, WIRE_PREFIX_BYTES));
+    const { published, source, deletes, repeatedKeys } = await ledger.totals(this.keyPrefix);
+    if (step.kind === 'snapshot' && repeatedKeys.length > 0) {
+      const examples = repeatedKeys.map((key) => keyCodec.decode(key, WIRE_PREFIX_BYTES));
       throw duplicateKeys(
         pipeline.name,
         `Version ${step.version} of the source`,
@@ -154,7 +149,6 @@ export class Resync {
         examples,
       );
     }
-    const { published, source, deletes } = await ledger.totals(this.keyPrefix);
     const { allowedDeletes, approvals } = this.order;
     if (isMassDelete(pipeline, deletes - allowedDeletes, published - allowedDeletes)) {
       const held = { id: 'resync', deletes, rows: published };
