@@ -96,18 +96,26 @@ const scale = (role) => async (trial) => {
   return `${oldest}, exit status ${status}`;
 };
 
-const loseBroker = (how) => async (trial) => {
-  const { servers, random } = trial;
-  const { leader } = random.pick(await trial.replicated());
-  const broker = servers.brokers.get(leader);
-  await broker.running[how]();
-  await until(`broker ${leader} led nothing`, async () =>
-    (await trial.partitions()).every((each) => each.leader >= 0 && each.leader !== leader),
-  );
-  await Promise.all([trial.flowed(), broker.start()]);
-  await trial.replicated();
-  return `broker ${leader}`;
-};
+const loseBroker =
+  (lose, bringBack = (broker) => broker.start()) =>
+  async (trial) => {
+    const { servers, random } = trial;
+    const { leader } = random.pick(await trial.replicated());
+    const broker = servers.brokers.get(leader);
+    await lose(broker.running);
+    await until(`broker ${leader} led nothing`, async () =>
+      (await trial.partitions()).every((each) => each.leader >= 0 && each.leader !== leader),
+    );
+    await Promise.all([trial.flowed(), bringBack(broker)]);
+    await trial.replicated();
+    return `broker ${leader}`;
+  };
+
+/** The broker wakes up believing that it still leads, with the services' requests waiting in its sockets. */
+const freezeLeader = loseBroker(
+  ({ pid }) => process.kill(pid, 'SIGSTOP'),
+  ({ running }) => process.kill(running.pid, 'SIGCONT'),
+);
 
 async function restartPostgres({ servers: { postgres }, replicas, random }) {
   const noticed = replicas.watchFor(/"sink":"app".*"code":"POSTGRES_UNAVAILABLE"/);
@@ -170,8 +178,9 @@ export const FAULTS = [
     inflict: fillScratch,
     skipped: spawnSync('prlimit', ['--version']).error && 'prlimit is not installed',
   },
-  { kind: 'restart a broker', lane: 'servers', weight: 1, inflict: loseBroker('stop') },
-  { kind: 'kill -9 a leader', lane: 'servers', weight: 1, inflict: loseBroker('kill') },
+  { kind: 'restart a broker', lane: 'servers', weight: 1, inflict: loseBroker((broker) => broker.stop()) },
+  { kind: 'kill -9 a leader', lane: 'servers', weight: 1, inflict: loseBroker((broker) => broker.kill()) },
+  { kind: 'freeze a leader', lane: 'servers', weight: 1, inflict: freezeLeader },
   { kind: 'restart Postgres', lane: 'servers', weight: 2, inflict: restartPostgres },
   { kind: 'restart the registry', lane: 'servers', weight: 2, inflict: restartRegistry },
 ];

@@ -59,12 +59,15 @@ export async function startServers(folder) {
     ...NODES.map((node) => restartable(() => broker(node))),
   ]);
 
-  const kafka = new kafkajs.Kafka({
+  const settings = {
     brokers: NODES.map((node) => `127.0.0.1:${ports[node].direct}`),
     logLevel: kafkajs.logLevel.NOTHING,
     connectionTimeout: 10_000,
     retry: { initialRetryTime: 100, maxRetryTime: 1000, retries: 5 },
-  });
+  };
+  const kafka = new kafkajs.Kafka(settings);
+  // A frozen broker takes a connection and never answers.
+  const impatient = new kafkajs.Kafka({ ...settings, requestTimeout: 4000 });
   const pool = new pg.Pool({ connectionString: postgres.running.url }).on('error', () => {});
   pool.on('connect', (client) => client.on('error', () => {}));
   return {
@@ -79,7 +82,7 @@ export async function startServers(folder) {
     query: async (sql) => (await pool.query(sql)).rows,
     /** On a new connection each time, since a kept one holds on to brokers that are gone. */
     async admin(work) {
-      const admin = kafka.admin();
+      const admin = impatient.admin();
       try {
         await admin.connect();
         return await work(admin);
