@@ -1,8 +1,9 @@
 import { randomUUID } from 'node:crypto';
-import { constants, realpathSync, statSync, watch, type Stats } from 'node:fs';
+import { constants, realpathSync, statSync, type Stats } from 'node:fs';
 import { copyFile, link, mkdir, open, readdir, rename, rm, stat, writeFile } from 'node:fs/promises';
 import { dirname, join, parse, resolve } from 'node:path';
 import { Readable } from 'node:stream';
+import { watchArrivals } from './arrivals.js';
 import { checkWritable, diskError, fileChanged, foreignPath, systemCodeOf } from './errors.js';
 import { comparePaths, joinPath, parseUri } from './location.js';
 import type { FileInfo, ListOptions, ReadOptions, Store, StoredFile } from './store.js';
@@ -76,18 +77,7 @@ export class LocalStore implements Store {
   }
 
   watch(folder: string, listener: (name: string) => void): () => void {
-    try {
-      const watcher = watch(
-        this.localPath(folder),
-        { persistent: false },
-        (_, name) => name && listener(name),
-      );
-      watcher.on('error', () => watcher.close());
-      return () => watcher.close();
-    } catch {
-      // The folder is gone, or the system allows no more watches.
-      return () => undefined;
-    }
+    return watchArrivals(this.localPath(folder), listener);
   }
 
   async put(path: string, data: Uint8Array | string): Promise<void> {

@@ -57,7 +57,7 @@ export interface Store {
   list(folder: string, options?: ListOptions): AsyncIterable<FileInfo>;
 
   /**
-   * Where the store can tell, calls `listener` with the name of a file that appears in a folder, until the function that
+   * Where the store can tell, calls `listener` with the name of a file that appears whole in a folder, until the function that
    * it returns is called. It may miss any of them, and never fails.
    */
   watch?(folder: string, listener: (name: string) => void): () => void;
