@@ -8,15 +8,15 @@ import { inKeyOrder } from './key-order.js';
 import type { Layout } from './layout.js';
 import type { OffsetStore } from './offsets.js';
 import type { Write } from './row-by-row.js';
-import { isCollision, isRowError, stateOf, UNIQUE_VIOLATION } from './sql-errors.js';
+import { isCollision, isRowError, QUERY_CANCELED, stateOf, UNIQUE_VIOLATION } from './sql-errors.js';
 import { anyPresent, deleteStatements, upsertStatements } from './statements.js';
 
 /** In a smaller batch, guessing that every row is new gains too little. */
 const FEWEST_TO_LOAD = 500;
 /** How many of a large batch's keys are looked up before that guess is made. */
 const SAMPLE = 64;
-/** The end of a COPY leaves the server idle for a moment, and a longer one could meet its `statement_timeout`. */
-const COPY_ROWS = 2 ** 15;
+/** The end of a COPY leaves the server idle for a moment, so each is long, unless it meets a `statement_timeout`. */
+const COPY_ROWS = { most: 2 ** 15, fewest: 2 ** 6 };
 const COLLISION_RETRIES = 5;
 
 /** Thrown, with nothing written, when the table's columns are no longer those of the layout. */
@@ -34,6 +34,7 @@ export class BatchWriter {
   /** How many large batches to merge after a wrong guess that one holds only new rows. */
   private loadPause = 0;
   private nextLoadPause = 2;
+  private copyRows = COPY_ROWS.most;
 
   constructor(
     private readonly db: Connection,
@@ -65,6 +66,8 @@ export class BatchWriter {
         return await this.transact(batch, method);
       } catch (error) {
         if (isCollision(error) && collisions++ < COLLISION_RETRIES) await sleep(backoff.next());
+        else if (method === 'load' && stateOf(error) === QUERY_CANCELED && this.copyRows > COPY_ROWS.fewest)
+          this.copyRows /= 8;
         else if (method === 'careful' || !isRowError(error)) throw error;
         else if (method === 'load' && stateOf(error) === UNIQUE_VIOLATION) {
           this.loadPause = this.nextLoadPause;
@@ -129,8 +132,8 @@ export class BatchWriter {
         yield chunk.data[0]!;
       }
     }
-    for (let start = 0; start < changes.length; start += COPY_ROWS)
-      await this.db.copy(this.upsert.copy, rowsOf(changes.slice(start, start + COPY_ROWS)));
+    for (let start = 0; start < changes.length; start += this.copyRows)
+      await this.db.copy(this.upsert.copy, rowsOf(changes.slice(start, start + this.copyRows)));
     return unfit;
   }
 

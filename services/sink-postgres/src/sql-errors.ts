@@ -3,6 +3,7 @@ import pg from 'pg';
 
 export const NOT_NULL_VIOLATION = '23502';
 export const UNIQUE_VIOLATION = '23505';
+export const QUERY_CANCELED = '57014';
 export const LOCK_NOT_AVAILABLE = '55P03';
 
 /** The classes of SQLSTATE that one row can cause: bad data, constraints, size limits and a trigger's RAISE. */

@@ -93,6 +93,16 @@ describe('an adopted table', () => {
 });
 
 describe('a first load', () => {
+  it('takes shorter statements when the server cancels long ones', async () => {
+    const target = await createTarget(`CREATE TABLE t (id int PRIMARY KEY, email text);
+      CREATE FUNCTION slow() RETURNS trigger LANGUAGE plpgsql AS $$BEGIN
+        IF (SELECT count(*) FROM added) > 1000 THEN RAISE query_canceled; END IF; RETURN NULL; END$$;
+      CREATE TRIGGER slow AFTER INSERT ON t REFERENCING NEW TABLE AS added EXECUTE FUNCTION slow()`);
+    const worker = await target.start(USERS);
+    await worker.write({ version: 1, rows: users(range(5000)) });
+    expect(await worker.rows()).toEqual(users(range(5000)));
+  });
+
   it.each([5, 20_000, 39_999])(
     'parks just row %i when the server refuses it while the rest is on its way',
     async (id) => {
