@@ -154,6 +154,7 @@ class Comparison implements Findings {
         else this.count('extra', key, null, row);
       }
       verification.sinkRows += rows.length;
+      signal.throwIfAborted();
       await throttle?.admit(rows.length, signal);
     }
   }

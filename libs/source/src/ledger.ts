@@ -1,12 +1,6 @@
-import { ByteReader, ByteWriter } from '#libs/change';
-import type { Block, BlockFile, Session } from '#libs/tables';
+import type { Session } from '#libs/tables';
 import { setImmediate } from 'node:timers/promises';
-
-const enum Side {
-  Published,
-  Forced,
-  Source,
-}
+import { Buckets, EntryCursor, Side, type Bucket } from './buckets.js';
 
 /** One key on both sides. A row is Avro in the pipeline's present schema, or null where there is none. */
 export interface Account {
@@ -30,23 +24,11 @@ export interface Totals {
   repeatedKeys: Buffer[];
 }
 
-interface Bucket {
-  open: ByteWriter;
-  spilled: Block[];
-}
-
 const BUCKETS = 256;
 const ACCOUNTS_AT_ONCE = 2048;
 const EXAMPLES = 5;
 /** Stands for any row, where only its presence counts. */
 const SOME_ROW = Buffer.alloc(0);
-
-/** FNV-1a. Its upper half is folded in, since the low bits of a product see only low bits. */
-function hashOf(bytes: Buffer, start: number, end: number): number {
-  let hash = 0x811c9dc5;
-  for (let at = start; at < end; at++) hash = Math.imul(hash ^ bytes[at]!, 0x01000193);
-  return (hash ^ (hash >>> 16)) >>> 0;
-}
 
 const startsWith = (key: Buffer, prefix: Buffer): boolean => prefix.every((byte, at) => key[at] === byte);
 
@@ -56,30 +38,26 @@ const startsWith = (key: Buffer, prefix: Buffer): boolean => prefix.every((byte,
  * million keys fails under the default memory limit.
  */
 export class Ledger {
-  private readonly buckets: Bucket[] = Array.from({ length: BUCKETS }, () => ({
-    open: new ByteWriter(64),
-    spilled: [],
-  }));
-  private readonly file: BlockFile;
+  private readonly buckets: Buckets;
 
-  /** A bucket goes to disk in blocks of `block` bytes, and about `pass` bytes of it are in memory while it is settled. */
+  /** A bucket goes to disk in blocks of `block` bytes, and about `part` bytes of it are in memory while it is settled. */
   constructor(
     private readonly session: Session,
-    private readonly sizes: { block: number; pass: number } = { block: 30_000, pass: 2 ** 22 },
+    private readonly sizes: { block: number; part: number } = { block: 30_000, part: 2 ** 22 },
   ) {
-    this.file = session.blockFile();
+    this.buckets = new Buckets(session.blockFile(), BUCKETS, sizes.block);
   }
 
   published(key: Buffer, row: Buffer | null): void {
-    this.enter(Side.Published, key, row);
+    this.buckets.add(Side.Published, key, row);
   }
 
   force(key: Buffer): void {
-    this.enter(Side.Forced, key, null);
+    this.buckets.add(Side.Forced, key, null);
   }
 
   source(key: Buffer, row: Buffer | null, version: number, time: number): void {
-    this.enter(Side.Source, key, row, version, time);
+    this.buckets.add(Side.Source, key, row, version, time);
   }
 
   /** Of the keys that start with `prefix`. */
@@ -103,90 +81,60 @@ export class Ledger {
       const accounts = only
         ? settled.filter(({ key }) => startsWith(key, only.prefix) === only.has)
         : settled;
-      for (let start = 0; start < accounts.length; start += ACCOUNTS_AT_ONCE)
+      // Also an empty list, since the reader may have a transaction to commit in time.
+      for (let start = 0; start === 0 || start < accounts.length; start += ACCOUNTS_AT_ONCE)
         yield accounts.slice(start, start + ACCOUNTS_AT_ONCE);
     }
   }
 
-  private enter(side: Side, key: Buffer, row: Buffer | null, version: number = 0, time: number = 0): void {
-    const bucket = this.buckets[hashOf(key, 0, key.length) % BUCKETS]!;
-    const out = bucket.open;
-    out.byte(side);
-    out.int(key.length);
-    out.raw(key);
-    out.int(row ? row.length : -1);
-    if (row) out.raw(row);
-    if (side === Side.Source) {
-      out.double(version);
-      out.double(time);
-    }
-    if (out.length < this.sizes.block) return;
-    bucket.spilled.push(this.file.append(out.view()));
-    out.length = 0;
-    // The room that one large row took is not kept.
-    if (out.buffer.length > 4 * this.sizes.block) bucket.open = new ByteWriter(64);
-  }
-
   /** A ledger that never reached the disk comes whole and in the order of its keys, so that small reports read well. */
   private async *settle(withRows: boolean): AsyncGenerator<Account[]> {
-    if (this.file.size === 0) {
-      const accounts = settle(
-        this.buckets.map(({ open }) => open.view()),
-        withRows,
-        () => true,
-      );
-      return yield accounts.sort((a, b) => a.key.compare(b.key));
+    const { buckets } = this;
+    if (buckets.file.size === 0) {
+      const blocks = buckets.all.map(({ open }) => open.view());
+      return yield accountsOf(blocks, withRows).sort((a, b) => a.key.compare(b.key));
     }
-    for (const bucket of this.buckets) {
-      const passes =
-        1 + Math.floor(bucket.spilled.reduce((sum, { size }) => sum + size, 0) / this.sizes.pass);
-      for (let pass = 0; pass < passes; pass++) {
-        await setImmediate();
-        this.session.signal?.throwIfAborted();
-        yield settle(
-          this.blocksOf(bucket),
-          withRows,
-          (bytes, start, end) =>
-            passes === 1 || Math.floor(hashOf(bytes, start, end) / BUCKETS) % passes === pass,
-        );
+    for (const bucket of buckets.all) {
+      for await (const blocks of this.partsOf(bucket)) {
+        await this.pause();
+        yield accountsOf(blocks, withRows);
       }
     }
   }
 
-  /** Each is valid until the next. */
-  private *blocksOf({ spilled, open }: Bucket): Generator<Buffer> {
-    const bytes = Buffer.allocUnsafe(spilled.reduce((most, { size }) => Math.max(most, size), 0));
-    for (const block of spilled) {
-      this.file.read(block, bytes);
-      yield bytes.subarray(0, block.size);
+  /** A bucket that is too large to settle at once is dealt out again. */
+  private async *partsOf(bucket: Bucket): AsyncGenerator<Iterable<Buffer>> {
+    const { buckets, session, sizes } = this;
+    const count = Math.ceil(bucket.spilled.reduce((sum, { size }) => sum + size, 0) / sizes.part);
+    if (count <= 1) return yield buckets.blocksOf(bucket);
+    const parts = new Buckets(session.blockFile(), count, sizes.block, BUCKETS);
+    try {
+      for (const block of buckets.blocksOf(bucket)) {
+        parts.addBlock(block);
+        await this.pause();
+      }
+      for (const part of parts.all) yield parts.blocksOf(part);
+    } finally {
+      parts.file.close();
     }
-    yield open.view();
+  }
+
+  /** Lets heartbeats and other pipelines have their turn. */
+  private async pause(): Promise<void> {
+    await setImmediate();
+    this.session.signal?.throwIfAborted();
   }
 }
 
-/** Folds the entries of the wanted keys into their accounts. */
-function settle(
-  blocks: Iterable<Buffer>,
-  withRows: boolean,
-  wants: (bytes: Buffer, keyStart: number, keyEnd: number) => boolean,
-): Account[] {
+function accountsOf(blocks: Iterable<Buffer>, withRows: boolean): Account[] {
   const accounts = new Map<string, Account>();
-  for (const bytes of blocks) {
-    const copy = (start: number, end: number): Buffer => Buffer.from(bytes.subarray(start, end));
-    for (const input = new ByteReader(bytes); input.position < input.end;) {
-      const side: Side = input.byte();
-      const keyStart = input.advance(input.int());
-      const keyEnd = input.position;
-      const rowSize = input.int();
-      const rowStart = input.advance(Math.max(0, rowSize));
-      const version = side === Side.Source ? input.double() : 0;
-      const time = side === Side.Source ? input.double() : 0;
-      if (!wants(bytes, keyStart, keyEnd)) continue;
-
-      const name = bytes.toString('latin1', keyStart, keyEnd);
+  for (const block of blocks) {
+    const copy = (start: number, end: number): Buffer => Buffer.from(block.subarray(start, end));
+    for (const entry = new EntryCursor(block); entry.next();) {
+      const name = block.toString('latin1', entry.keyStart, entry.keyEnd);
       let account = accounts.get(name);
       if (!account) {
-        const key = copy(keyStart, keyEnd);
+        const key = copy(entry.keyStart, entry.keyEnd);
         account = {
           key,
           published: null,
@@ -199,16 +147,16 @@ function settle(
         };
         accounts.set(name, account);
       }
-      const row = rowSize < 0 ? null : withRows ? copy(rowStart, rowStart + rowSize) : SOME_ROW;
-      if (side === Side.Forced) account.forced = true;
-      else if (side === Side.Published) {
+      const row = entry.rowStart < 0 ? null : withRows ? copy(entry.rowStart, entry.rowEnd) : SOME_ROW;
+      if (entry.side === Side.Forced) account.forced = true;
+      else if (entry.side === Side.Published) {
         account.published = row;
         account.entries++;
       } else {
         account.source = row;
         account.sourceEntries++;
-        account.version = version;
-        account.time = time;
+        account.version = entry.version;
+        account.time = entry.time;
       }
     }
   }

@@ -33,8 +33,8 @@ function expectedAccounts(entries) {
 
 test.each([
   ['in memory', undefined],
-  ['on disk', { block: 40, pass: 2 ** 20 }],
-  ['on disk, in several passes', { block: 40, pass: 100 }],
+  ['on disk', { block: 40, part: 2 ** 20 }],
+  ['on disk, in buckets that are dealt out again', { block: 40, part: 100 }],
 ])("keeps each key's last entry on each side, %s", async (_, sizes) => {
   const check = (entries) =>
     engine.use(async (session) => {
