@@ -31,6 +31,7 @@ export class TopicTable {
   private readonly advanced = new Bell();
   private readonly asked = new Bell();
   private syncs = 0;
+  private resting: Promise<void> | undefined;
   private readonly closing = new AbortController();
   private following: Promise<void> | undefined;
   private failure: unknown;
@@ -53,7 +54,11 @@ export class TopicTable {
   }
 
   private async reachEnd(signal: AbortSignal | undefined): Promise<void> {
-    if (this.topicId === undefined || this.failure) this.adopt(await this.ensure());
+    const isInDoubt = await this.resting?.then(
+      () => false,
+      () => true,
+    );
+    if (this.topicId === undefined || this.failure || isInDoubt) this.adopt(await this.ensure());
     this.following ??= this.follow();
     const end = (await listOffsets(this.cluster, this.topic, [0], 'end')).get(0)!;
     // An empty topic needs no fetch, and a worker that may not read it would never hear of a command.
@@ -141,7 +146,8 @@ export class TopicTable {
           }
           backoff.reset();
           this.advanced.ring();
-          if (isRoutine && this.syncs === 0) await this.rest(signal);
+          if (isRoutine && this.syncs === 0)
+            await (this.resting = this.rest(signal).finally(() => (this.resting = undefined)));
         }
       } catch (error) {
         this.failure = error;

@@ -32,5 +32,6 @@ test('notices that its topic was made anew while it rested, also if that has gro
   await deleteTopics(estate.cluster, [table.topic]);
   await estate.topics.ensure([estate.topics.smallSpec(table.topic)]);
   for (const name of ['a', 'b', 'c']) await write(name, 0);
-  await eventually(() => expect([...table.under('p', '').keys()]).toEqual(['a', 'b', 'c']));
+  await table.sync();
+  expect([...table.under('p', '').keys()]).toEqual(['a', 'b', 'c']);
 });
