@@ -117,7 +117,7 @@ const freezeLeader = loseBroker(
   ({ running }) => process.kill(running.pid, 'SIGCONT'),
 );
 
-async function restartPostgres({ servers: { postgres }, replicas, random }) {
+async function restartPostgres({ servers: { postgres }, replicas, random, flowed }) {
   const noticed = replicas.watchFor(/"sink":"app".*"code":"POSTGRES_UNAVAILABLE"/);
   const crashes = random.below(2) === 0;
   // On SIGQUIT, Postgres ends at once and recovers from its log at the next start.
@@ -125,15 +125,18 @@ async function restartPostgres({ servers: { postgres }, replicas, random }) {
   await (crashes ? postgres.running.exited : postgres.running.stop());
   await noticed();
   await postgres.start();
+  // An outage that follows before the services have recovered is not reported again.
+  await flowed();
   return crashes ? 'as in a crash' : 'cleanly';
 }
 
-async function restartRegistry({ servers: { registry }, replicas, history }) {
+async function restartRegistry({ servers: { registry }, replicas, history, flowed }) {
   const noticed = replicas.watchFor(/"code":"REGISTRY_UNAVAILABLE"/);
   await registry.running.stop();
   history.addColumn();
   await noticed();
   await registry.start();
+  await flowed();
 }
 
 /** The kernel refuses the sinks every byte of a file past its first few, as a full disk would. */
