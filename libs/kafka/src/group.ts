@@ -9,15 +9,11 @@ import type { Sharing } from './sharing.js';
 const REBALANCE_TIMEOUT_MS = 60_000;
 const OUSTED = ['UNKNOWN_MEMBER_ID', 'ILLEGAL_GENERATION'];
 const REBALANCING = 'REBALANCE_IN_PROGRESS';
-/** A group takes the first that all its members offer. Those that offer only the last do not wait for stable offsets. */
-const PROTOCOLS = ['tailrace-2', 'tailrace-1'];
 
 /** A member's hold on its share of the work, for one generation of the group. */
 export interface Tenure<Share> {
   share: Share;
   membership: Membership;
-  /** Every member waits for stable offsets when it takes a partition, so one transaction may hold several partitions' offsets. */
-  allReadStableOffsets: boolean;
   /** Aborts when the share must be given up. */
   signal: AbortSignal;
   /**
@@ -27,8 +23,6 @@ export interface Tenure<Share> {
   confirm(): Promise<void>;
   commit(topic: string, offsets: ReadonlyMap<number, GroupOffset>): Promise<void>;
 }
-
-type Joined<Share> = Pick<Tenure<Share>, 'share' | 'membership' | 'allReadStableOffsets'>;
 
 /** A member of a Kafka group. It heartbeats on a connection of its own, however long the work takes. */
 export class GroupMember<Share> {
@@ -48,7 +42,8 @@ export class GroupMember<Share> {
     try {
       while (!signal.aborted) {
         const joined = await this.join(signal);
-        if (joined) await withScope(signal, (scope) => this.serve(joined, scope, work));
+        if (joined)
+          await withScope(signal, (scope) => this.serve(joined.generation, joined.share, scope, work));
       }
     } finally {
       const { groupId, memberId } = this;
@@ -58,13 +53,13 @@ export class GroupMember<Share> {
     }
   }
 
-  private async join(signal: AbortSignal): Promise<Joined<Share> | undefined> {
+  private async join(signal: AbortSignal): Promise<{ generation: number; share: Share } | undefined> {
     const { groupId, sharing } = this;
     const timeoutMs = REBALANCE_TIMEOUT_MS + 10_000;
     const interrupt = (): void => this.cluster.closeLane(this.lane);
     signal.addEventListener('abort', interrupt);
     try {
-      const { generationId, groupProtocol, memberId, leaderId, members } = await this.call(
+      const { generationId, memberId, leaderId, members } = await this.call(
         (broker) =>
           broker.joinGroup({
             groupId,
@@ -72,7 +67,7 @@ export class GroupMember<Share> {
             sessionTimeout: this.cluster.settings.sessionTimeout,
             rebalanceTimeout: REBALANCE_TIMEOUT_MS,
             protocolType: sharing.protocolType,
-            groupProtocols: PROTOCOLS.map((name) => ({ name, metadata: sharing.offer })),
+            groupProtocols: [{ name: 'tailrace-1', metadata: sharing.offer }],
           }),
         timeoutMs,
       );
@@ -88,11 +83,7 @@ export class GroupMember<Share> {
         (broker) => broker.syncGroup({ groupId, generationId, memberId, groupAssignment }),
         timeoutMs,
       );
-      return {
-        share: sharing.read(synced.memberAssignment),
-        membership: { groupId, memberId, groupGenerationId: generationId },
-        allReadStableOffsets: groupProtocol === PROTOCOLS[0],
-      };
+      return { generation: generationId, share: sharing.read(synced.memberAssignment) };
     } catch (error) {
       if (signal.aborted || this.endsTenure(error)) return undefined;
       throw error;
@@ -102,11 +93,12 @@ export class GroupMember<Share> {
   }
 
   private async serve(
-    joined: Joined<Share>,
+    groupGenerationId: number,
+    share: Share,
     scope: AbortController,
     work: (tenure: Tenure<Share>) => Promise<void>,
   ): Promise<void> {
-    const member = joined.membership;
+    const member = { groupId: this.groupId, memberId: this.memberId, groupGenerationId };
     const { sessionTimeout } = this.cluster.settings;
     const asMember = async (request: (broker: Broker) => Promise<unknown>): Promise<void> => {
       try {
@@ -132,7 +124,7 @@ export class GroupMember<Share> {
     const finished = new Bell();
     let working = true;
     const outcome = inBackground(
-      work({ ...joined, signal: scope.signal, confirm, commit })
+      work({ share, membership: member, signal: scope.signal, confirm, commit })
         .then(() => new Bell().wait(Infinity, scope.signal))
         .finally(() => {
           working = false;

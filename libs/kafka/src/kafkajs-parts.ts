@@ -86,7 +86,6 @@ export interface Broker {
     },
   ): Promise<{
     generationId: number;
-    groupProtocol: string;
     leaderId: string;
     memberId: string;
     members: { memberId: string; memberMetadata: Buffer }[];
@@ -150,9 +149,12 @@ errors.errorCodes.push({
 });
 
 export const { MemberMetadata, MemberAssignment } = load('kafkajs/src/consumer/assignerProtocol') as {
-  MemberMetadata: { encode(metadata: { version: number; topics: string[] }): Buffer };
+  MemberMetadata: {
+    encode(metadata: { version: number; topics: string[]; userData: Buffer }): Buffer;
+    decode(buffer: Buffer): { userData: Buffer | null };
+  };
   MemberAssignment: {
-    encode(assignment: { version: number; assignment: Record<string, number[]> }): Buffer;
-    decode(buffer: Buffer): { assignment: Record<string, number[]> } | null;
+    encode(assignment: { version: number; assignment: Record<string, number[]>; userData?: Buffer }): Buffer;
+    decode(buffer: Buffer): { assignment: Record<string, number[]>; userData: Buffer | null } | null;
   };
 };

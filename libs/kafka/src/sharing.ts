@@ -11,17 +11,41 @@ export interface Sharing<Share> {
   read(share: Buffer): Share;
 }
 
+export interface PartitionShare {
+  partitions: number[];
+  /** Every member waits for stable offsets when it takes a partition, so one transaction may hold several partitions' offsets. */
+  allReadStableOffsets: boolean;
+}
+
+/**
+ * Said in the user data of an offer and of a share. A second protocol name would not do: a coordinator stores only the
+ * name in use, and after a restart refuses members that offer only the other.
+ */
+const STABLE_OFFSETS = Buffer.from('stable-offsets');
+const saysStable = (userData: Buffer | null | undefined): boolean =>
+  userData?.includes(STABLE_OFFSETS) === true;
+
 /** A topic's partitions, in the consumer protocol, so that Kafka's tools show members and lag. */
-export function sharePartitions(topic: string, count: number): Sharing<number[]> {
+export function sharePartitions(topic: string, count: number): Sharing<PartitionShare> {
   return {
     protocolType: 'consumer',
-    offer: MemberMetadata.encode({ version: 0, topics: [topic] }),
-    divide: (offers) =>
-      offers.map((_, member) => {
+    offer: MemberMetadata.encode({ version: 0, topics: [topic], userData: STABLE_OFFSETS }),
+    divide: (offers) => {
+      const userData = offers.every((offer) => saysStable(MemberMetadata.decode(offer).userData))
+        ? STABLE_OFFSETS
+        : undefined;
+      return offers.map((_, member) => {
         const partitions = partitionRange(count).filter((partition) => partition % offers.length === member);
-        return MemberAssignment.encode({ version: 0, assignment: { [topic]: partitions } });
-      }),
-    read: (share) => MemberAssignment.decode(share)?.assignment[topic] ?? [],
+        return MemberAssignment.encode({ version: 0, assignment: { [topic]: partitions }, userData });
+      });
+    },
+    read: (bytes) => {
+      const share = MemberAssignment.decode(bytes);
+      return {
+        partitions: share?.assignment[topic] ?? [],
+        allReadStableOffsets: saysStable(share?.userData),
+      };
+    },
   };
 }
 

@@ -13,7 +13,7 @@ import {
 import { eventually } from '#test/project';
 import { env, uniqueName } from '#test/stack';
 import { jest } from '@jest/globals';
-import { Broker } from '../src/kafkajs-parts.js';
+import { Broker, MemberAssignment, MemberMetadata } from '../src/kafkajs-parts.js';
 
 const cluster = new Cluster(kafkaSettings.parse({ brokers: env.KAFKA_BROKERS, sessionTimeout: '3s' }));
 const leaving = [];
@@ -29,14 +29,11 @@ async function newGroup() {
   await createTopics(cluster, [{ name, partitions: 2, config: {} }]);
   return {
     name,
-    join() {
+    join(sharing = sharePartitions(name, 2)) {
       const [member, end] = [{}, new AbortController()];
-      const running = new GroupMember(cluster, name, sharePartitions(name, 2)).run(
-        end.signal,
-        async (tenure) => {
-          member.tenure = tenure;
-        },
-      );
+      const running = new GroupMember(cluster, name, sharing).run(end.signal, async (tenure) => {
+        member.tenure = tenure;
+      });
       leaving.push(() => (end.abort(), running));
       return member;
     },
@@ -54,7 +51,8 @@ async function newGroup() {
   };
 }
 
-const holding = (member, count) => eventually(() => member.tenure?.share.length === count && member.tenure);
+const holding = (member, count) =>
+  eventually(() => member.tenure?.share.partitions.length === count && member.tenure);
 
 test('refuses the transaction of a member that has lost partitions, though nobody took its transactional id', async () => {
   const group = await newGroup();
@@ -93,17 +91,22 @@ test('holds back stable offsets until a transaction that moves them has ended', 
   expect(await stable).toEqual([9, 9]);
 });
 
-test('tells its members when one of them does not wait for stable offsets', async () => {
-  const group = await newGroup();
-  const member = group.join();
-  expect(await holding(member, 2)).toMatchObject({ allReadStableOffsets: true });
+/** A member that knows nothing of stable offsets. */
+const olderSharing = (topic) => ({
+  ...sharePartitions(topic, 2),
+  offer: MemberMetadata.encode({ version: 0, topics: [topic] }),
+  divide: (offers) =>
+    offers.map((_, i) => MemberAssignment.encode({ version: 0, assignment: { [topic]: [i] } })),
+});
 
-  const { joinGroup } = Broker.prototype;
-  jest.spyOn(Broker.prototype, 'joinGroup').mockImplementation(function (request) {
-    const isNewcomer = request.memberId !== member.tenure.membership.memberId;
-    const groupProtocols = request.groupProtocols.filter(({ name }) => !isNewcomer || name === 'tailrace-1');
-    return joinGroup.call(this, { ...request, groupProtocols });
-  });
-  group.join();
-  expect(await holding(member, 1)).toMatchObject({ allReadStableOffsets: false });
+test('tells its members whether all of them wait for stable offsets, whoever leads', async () => {
+  const ours = await newGroup();
+  const leader = ours.join();
+  expect((await holding(leader, 2)).share.allReadStableOffsets).toBe(true);
+  ours.join(olderSharing(ours.name));
+  expect((await holding(leader, 1)).share.allReadStableOffsets).toBe(false);
+
+  const theirs = await newGroup();
+  await holding(theirs.join(olderSharing(theirs.name)), 1);
+  expect((await holding(theirs.join(), 1)).share.allReadStableOffsets).toBe(false);
 });

@@ -1,5 +1,5 @@
 import { withScope } from '#libs/core';
-import { GroupMember, sharePartitions, type Tenure } from '#libs/kafka';
+import { GroupMember, sharePartitions, type PartitionShare, type Tenure } from '#libs/kafka';
 import type { Activity } from './activity.js';
 import type { Definition } from './checkpoints.js';
 import type { Estate } from './estate.js';
@@ -12,7 +12,7 @@ export interface Assignment {
   definition: Definition;
   topic: string;
   partitions: number[];
-  tenure: Tenure<number[]>;
+  tenure: Tenure<PartitionShare>;
   signal: AbortSignal;
 }
 
@@ -31,7 +31,7 @@ export async function consume(
       const first = await awaitDefinition(estate, activity, pipeline, signal);
       const member = new GroupMember(estate.cluster, group, sharePartitions(topic, first.partitions));
       await member.run(membership.signal, async (tenure) => {
-        const partitions = tenure.share;
+        const { partitions } = tenure.share;
         activity.update({ partitions });
         if (partitions.length === 0) return activity.progress({}, 'standby');
         if (activity.state === 'standby') activity.update({ state: 'waiting' });

@@ -95,7 +95,7 @@ export class Compactor {
       ),
     );
     for (const [i, partition] of partitions.entries()) {
-      const producer = producers[tenure.allReadStableOffsets ? 0 : i]!;
+      const producer = producers[tenure.share.allReadStableOffsets ? 0 : i]!;
       producer.limitBatches(maxMessageBytes);
       this.producers.set(partition, producer);
     }
