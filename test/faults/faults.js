@@ -102,7 +102,7 @@ const loseBroker =
     const { servers, random } = trial;
     const { leader } = random.pick(await trial.replicated());
     const broker = servers.brokers.get(leader);
-    await lose(broker.running);
+    await lose(broker);
     await until(`broker ${leader} led nothing`, async () =>
       (await trial.partitions()).every((each) => each.leader >= 0 && each.leader !== leader),
     );
@@ -112,10 +112,14 @@ const loseBroker =
   };
 
 /** The broker wakes up believing that it still leads, with the services' requests waiting in its sockets. */
-const freezeLeader = loseBroker(
-  ({ pid }) => process.kill(pid, 'SIGSTOP'),
-  ({ running }) => process.kill(running.pid, 'SIGCONT'),
-);
+const freezeLeader = loseBroker(setFrozen(true), setFrozen(false));
+
+function setFrozen(frozen) {
+  return (broker) => {
+    broker.frozen = frozen;
+    process.kill(broker.running.pid, frozen ? 'SIGSTOP' : 'SIGCONT');
+  };
+}
 
 async function restartPostgres({ servers: { postgres }, replicas, random, flowed }) {
   const noticed = replicas.watchFor(/"sink":"app".*"code":"POSTGRES_UNAVAILABLE"/);
@@ -181,8 +185,18 @@ export const FAULTS = [
     inflict: fillScratch,
     skipped: spawnSync('prlimit', ['--version']).error && 'prlimit is not installed',
   },
-  { kind: 'restart a broker', lane: 'servers', weight: 1, inflict: loseBroker((broker) => broker.stop()) },
-  { kind: 'kill -9 a leader', lane: 'servers', weight: 1, inflict: loseBroker((broker) => broker.kill()) },
+  {
+    kind: 'restart a broker',
+    lane: 'servers',
+    weight: 1,
+    inflict: loseBroker((broker) => broker.running.stop()),
+  },
+  {
+    kind: 'kill -9 a leader',
+    lane: 'servers',
+    weight: 1,
+    inflict: loseBroker((broker) => broker.running.kill()),
+  },
   { kind: 'freeze a leader', lane: 'servers', weight: 1, inflict: freezeLeader },
   { kind: 'restart Postgres', lane: 'servers', weight: 2, inflict: restartPostgres },
   { kind: 'restart the registry', lane: 'servers', weight: 2, inflict: restartRegistry },

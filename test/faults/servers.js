@@ -67,7 +67,12 @@ export async function startServers(folder) {
   };
   const kafka = new kafkajs.Kafka(settings);
   // A frozen broker takes a connection and never answers.
-  const impatient = new kafkajs.Kafka({ ...settings, requestTimeout: 4000 });
+  const impatient = () =>
+    new kafkajs.Kafka({
+      ...settings,
+      requestTimeout: 4000,
+      brokers: settings.brokers.filter((_, at) => !brokers[at].frozen),
+    });
   const pool = new pg.Pool({ connectionString: postgres.running.url }).on('error', () => {});
   pool.on('connect', (client) => client.on('error', () => {}));
   return {
@@ -82,7 +87,7 @@ export async function startServers(folder) {
     query: async (sql) => (await pool.query(sql)).rows,
     /** On a new connection each time, since a kept one holds on to brokers that are gone. */
     async admin(work) {
-      const admin = impatient.admin();
+      const admin = impatient().admin();
       try {
         await admin.connect();
         return await work(admin);
