@@ -1,4 +1,4 @@
-import { wordsOf } from './words.js';
+import { sameBytes, wordsOf } from './words.js';
 
 /** Up to this length a loop copies faster than a call into native code. */
 const LONGEST_LOOP = 240;
@@ -108,6 +108,11 @@ export class ByteWriter {
       words.setInt32(length + size - 4, source.getInt32(end - 4, true), true);
     }
     this.length = length + size;
+  }
+
+  /** Whether both have written the same bytes. */
+  equals(other: ByteWriter): boolean {
+    return this.length === other.length && sameBytes(this.words, 0, other.words, 0, this.length);
   }
 
   /** What was written, sharing memory with the writer. */

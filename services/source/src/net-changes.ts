@@ -1,4 +1,4 @@
-import { ByteWriter, sameBytes, type Operation } from '#libs/change';
+import { ByteWriter, type Operation } from '#libs/change';
 import { TailraceError } from '#libs/core';
 import { WIRE_PREFIX_BYTES, wirePrefix, type Span } from '#libs/kafka';
 import { HISTORY_LOST, type Step } from '#libs/source';
@@ -55,7 +55,7 @@ export class Netting {
         continue;
       }
       const version = rows.versions.numberAt(row);
-      if (this.held === 0 || version !== this.version || !this.isSameKey()) {
+      if (this.held === 0 || version !== this.version || !this.key.equals(this.nextKey)) {
         this.flush();
         const spare = this.key;
         this.key = this.nextKey;
@@ -108,11 +108,6 @@ export class Netting {
       HISTORY_LOST,
       'A step that was partly published now has other rows, or another order.',
     );
-  }
-
-  private isSameKey(): boolean {
-    const { key, nextKey } = this;
-    return key.length === nextKey.length && sameBytes(key.words, 0, nextKey.words, 0, key.length);
   }
 
   private operation(): Operation {

@@ -1,5 +1,5 @@
 // What each version of a step of changes does to the keys, counted in two ways that give the same answer.
-import { ByteWriter, sameBytes } from '#libs/change';
+import { ByteWriter } from '#libs/change';
 import { META, type Transforms } from '#libs/source';
 import type { Session } from '#libs/tables';
 import type { RowCursor } from './row-cursor.js';
@@ -43,7 +43,7 @@ export function tallyRows(cursors: readonly RowCursor[]): Tally[] {
       if (!rows.writeKey(next, row)) continue;
       const version = rows.versions.numberAt(row);
       const isNewVersion = version !== tallies.at(-1)?.version;
-      if (isNewVersion || key.length !== next.length || !sameBytes(key.words, 0, next.words, 0, key.length)) {
+      if (isNewVersion || !key.equals(next)) {
         endKey();
         const spare = key;
         key = next;
