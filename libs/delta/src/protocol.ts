@@ -9,7 +9,7 @@ export interface TableHead {
 }
 
 const READER_VERSION = 3;
-export const READER_FEATURES: ReadonlySet<string> = new Set([
+const READER_FEATURES = new Set([
   'columnMapping',
   'deletionVectors',
   'timestampNtz',

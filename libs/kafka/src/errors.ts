@@ -1,5 +1,8 @@
 import { messageOf, TailraceError } from '#libs/core';
 
+/** What a group answers a member that is not in its present generation. */
+export const OUSTED = ['UNKNOWN_MEMBER_ID', 'ILLEGAL_GENERATION'];
+
 /** Why TLS refused a certificate or a key, without OpenSSL's numbers and paths. Undefined for any other failure. */
 export function tlsProblem(error: unknown): string | undefined {
   const text = messageOf(error);
@@ -46,8 +49,7 @@ export function kafkaError(error: unknown, subject: string): TailraceError {
   if (type === 'INVALID_PRODUCER_EPOCH' || type === 'PRODUCER_FENCED') {
     return retry('KAFKA_FENCED', `Another replica took over ${subject}, or its transaction timed out.`);
   }
-  if (type === 'ILLEGAL_GENERATION' || type === 'UNKNOWN_MEMBER_ID')
-    return retry('KAFKA_FENCED', `The ${subject} has shared out its work anew.`);
+  if (OUSTED.includes(type)) return retry('KAFKA_FENCED', `The ${subject} has shared out its work anew.`);
   if (type === 'OFFSET_OUT_OF_RANGE')
     return retry('OFFSET_OUT_OF_RANGE', `${subject} no longer holds the next offset.`);
   if (type) return retry('KAFKA_UNAVAILABLE', `Kafka answered ${type} for ${subject}: ${text}`);

@@ -1,13 +1,12 @@
 import { Backoff, Bell, inBackground, TailraceError, withScope } from '#libs/core';
 import type { GroupOffset } from './admin.js';
 import type { Cluster } from './cluster.js';
-import { brokerError } from './errors.js';
+import { brokerError, OUSTED } from './errors.js';
 import type { Broker, Membership } from './kafkajs-parts.js';
 import type { Sharing } from './sharing.js';
 
 /** How long the others wait for a member to finish its batch and join again. */
 const REBALANCE_TIMEOUT_MS = 60_000;
-const OUSTED = ['UNKNOWN_MEMBER_ID', 'ILLEGAL_GENERATION'];
 const REBALANCING = 'REBALANCE_IN_PROGRESS';
 
 /** A member's hold on its share of the work, for one generation of the group. */

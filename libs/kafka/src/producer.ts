@@ -162,7 +162,7 @@ export class Producer {
     const queues = due.map(({ topic, partition, sealed }) =>
       sealed.splice(0).map((bytes) => ({ topic, partition, bytes })),
     );
-    await this.enlist(due);
+    await this.enlist(due.filter((outbox) => !outbox.enlisted));
     for (let round = 0; queues.some((queue) => round < queue.length); round++) {
       const batches = queues.flatMap((queue) => queue[round] ?? []);
       await this.deliver(batches);
@@ -170,8 +170,7 @@ export class Producer {
     }
   }
 
-  private async enlist(due: Outbox[]): Promise<void> {
-    const outboxes = due.filter((outbox) => !outbox.enlisted);
+  private async enlist(outboxes: Outbox[]): Promise<void> {
     if (!this.identity || outboxes.length === 0) return;
     const topics = [...new Set(outboxes.map((outbox) => outbox.topic))].map((topic) => ({
       topic,

@@ -1,4 +1,4 @@
-// The three requests whose codecs in kafkajs will not do: Produce and Fetch build an object for every record, and
+// Three requests whose codecs in kafkajs will not do: Produce and Fetch build an object for every record, and
 // Metadata predates topic ids.
 import { check, eachStruct, NO_TAGS, send, skipTags } from './exchange.js';
 import { Encoder, type Broker } from './kafkajs-parts.js';

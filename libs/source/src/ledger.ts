@@ -34,8 +34,8 @@ const startsWith = (key: Buffer, prefix: Buffer): boolean => prefix.every((byte,
 
 /**
  * What was published and what the source holds, side by side, for as long as a session lasts. On each side a key's last
- * entry counts. Entries are dealt by key into buckets on disk, which are settled one at a time. In DuckDB, grouping ten
- * million keys fails under the default memory limit.
+ * entry counts. Entries are dealt by key into buckets on disk, which are settled one at a time. In DuckDB's temporary
+ * tables, a ledger of ten million keys is not settled under the default limits.
  */
 export class Ledger {
   private readonly buckets: Buckets;

@@ -23,10 +23,11 @@ export class LargeTable {
   /** Adds the rows of a query, which has the columns and may have others. */
   async add(sql: string): Promise<void> {
     const rows = this.casting(`(${sql})`, withoutFloats);
-    const start = this.name
-      ? `INSERT INTO ${this.name}`
-      : `CREATE TABLE ${(this.name = await this.session.largeTableName())} AS`;
-    await this.session.run(`${start} ${rows}`);
+    if (this.name) await this.session.run(`INSERT INTO ${this.name} ${rows}`);
+    else {
+      this.name = await this.session.largeTableName();
+      await this.session.run(`CREATE TABLE ${this.name} AS ${rows}`);
+    }
     await this.session.weighLargeTables();
   }
 

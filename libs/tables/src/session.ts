@@ -16,7 +16,7 @@ let tables = 0;
 
 /**
  * A chunk is freed only when it is collected, and the collector cannot see its size. So this makes about as much garbage
- * that it can see. A Buffer would do, but it brings on full collections, which cost a third of a load's CPU.
+ * that it can see. A Buffer would do, but it brings on full collections, which cost up to a third of the source's CPU in a load.
  */
 function showToCollector(chunk: DuckDBDataChunk): void {
   for (let left = chunk.columnCount; left > 0; left--) ballast[0] = new Array<never>(BALLAST_SLOTS);
