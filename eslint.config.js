@@ -17,7 +17,7 @@ const MAY_IMPORT = {
       [`connectors/${name}`, 'contracts', 'platform/(?!kafka)[^/]+'],
     ]),
   ),
-  'libs/connectors/catalog': ['connectors', 'contracts'],
+  'libs/connectors/plugins': ['connectors', 'contracts'],
   'libs/subscriber': ['platform/registry'],
   'libs/local-stack': [],
   services: ['engine', 'connectors', 'contracts', 'platform'],

@@ -1,1 +1,1 @@
-export { plugins } from '#libs/connectors/catalog';
+export { plugins } from '#libs/connectors/plugins';

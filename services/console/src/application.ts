@@ -1,7 +1,7 @@
 import { sleep } from '#libs/core/async';
 import type { ConsoleSettings } from '#libs/core/config';
 import { TailraceError, type Logger } from '#libs/core/errors';
-import { plugins } from '#libs/connectors/catalog';
+import { plugins } from '#libs/connectors/plugins';
 import { APPLICATION_OPTIONS, listen, ProjectModule, type ProjectOptions } from '#libs/engine/host';
 import { openProject, select, shutdownSignal, type RunFlags } from '#libs/engine/host/process';
 import { NestFactory } from '@nestjs/core';

@@ -1,4 +1,4 @@
-import { plugins } from '#libs/connectors/catalog';
+import { plugins } from '#libs/connectors/plugins';
 import { OperationContext } from '#libs/engine/operations';
 import { KafkaContext } from '#libs/engine/pipeline';
 import { Module } from '@nestjs/common';
