@@ -13,6 +13,7 @@ export interface Operation {
   kafka: KafkaContext;
   pipelines: PipelineConfig[];
   signal: AbortSignal;
+  withProgress: Display['withProgress'];
 }
 
 /** Opens the project, runs a command on it, and closes all. The command's result is the exit status. */
@@ -21,15 +22,17 @@ export async function operate(
   filter: Filter,
   command: (operation: Operation) => Promise<number | void>,
 ): Promise<void> {
-  const { log } = new Display();
+  const display = new Display();
+  const { log } = display;
   const signal = shutdownSignal();
   const project = await openProject(file, (message) => log.info(message), signal);
   const kafka = new KafkaContext(project.config, log);
   const context = new OperationContext(kafka, plugins);
   signal.addEventListener('abort', () => void kafka.close());
   try {
-    process.exitCode =
-      (await command({ context, kafka, pipelines: select(project.config, filter), signal })) ?? 0;
+    const pipelines = select(project.config, filter);
+    const withProgress: Operation['withProgress'] = (work) => display.withProgress(work);
+    process.exitCode = (await command({ context, kafka, pipelines, signal, withProgress })) ?? 0;
   } catch (error) {
     throw signal.aborted
       ? new TailraceError('INTERRUPTED', 'The command was stopped before it was done.')

@@ -1,17 +1,25 @@
+import type { OnProgress, Progress } from '#libs/core/async';
 import { createLogger, type Logger } from '#libs/core/errors';
-import { count, printable } from '#libs/engine/host/process';
+import { printable } from '#libs/engine/host/process';
 import type { Report } from '#libs/engine/pipeline';
 import { clearScreenDown, moveCursor } from 'node:readline';
+import { atMost, barLines, figuresOf, type Estimated } from '../progress/progress-text.js';
+import { progressOfSinks } from '../progress/run-progress.js';
+import { TimeLeft } from '../progress/time-left.js';
 
 const REDRAW_MS = 200;
-const BAR_WIDTH = 20;
+/** Work that ends sooner shows nothing. */
+const FIRST_BARS_MS = 600;
+const FIRST_LINE_MS = 5000;
+const LINE_EVERY_MS = 10_000;
+const MOST_LINES = 5;
 
 /** A command's standard error: readable lines above progress bars on a terminal, and JSON lines anywhere else. */
 export class Display {
   readonly log: Logger;
   private drawn = 0;
   private timer: NodeJS.Timeout | undefined;
-  private reports: () => Report[] = () => [];
+  private shown: Estimated[] = [];
 
   constructor(private readonly out: NodeJS.WriteStream = process.stderr) {
     this.log = createLogger(undefined, { write: (line: string) => this.line(line.trimEnd()) });
@@ -30,16 +38,43 @@ export class Display {
     this.draw();
   }
 
-  showProgress(reports: () => Report[]): void {
-    if (!this.out.isTTY) return;
-    this.reports = reports;
-    this.timer = setInterval(() => this.above(() => undefined), REDRAW_MS);
+  /** Shows what `read` gives until `close`. Work that `ends` has a total and a time left, and a line now and then off a terminal. */
+  showProgress(read: () => readonly Progress[], { ends }: { ends: boolean }): void {
+    const { out, log } = this;
+    this.close();
+    if (!out.isTTY && !ends) return;
+    const timeLeft = new TimeLeft();
+    let dueAt = Date.now() + (!out.isTTY ? FIRST_LINE_MS : ends ? FIRST_BARS_MS : 0);
+    const look = (): void => {
+      const all = atMost(out.isTTY ? Math.max(1, (out.rows || 24) - 2) : MOST_LINES, read()).map((each) =>
+        ends ? { ...each, ends, secondsLeft: timeLeft.secondsFor(each) } : each,
+      ) as Estimated[];
+      if (Date.now() < dueAt) return;
+      if (out.isTTY) return this.above(() => (this.shown = all));
+      for (const each of all) {
+        const { label, done, total, secondsLeft } = each;
+        log.info({ progress: { label, done, total, secondsLeft } }, `${label}: ${figuresOf(each)}`);
+        dueAt = Date.now() + LINE_EVERY_MS;
+      }
+    };
+    this.timer = setInterval(look, REDRAW_MS).unref();
+  }
+
+  /** Shows the progress that some work reports, and clears it when that ends. Print the result afterwards. */
+  async withProgress<T>(work: (onProgress: OnProgress) => Promise<T>): Promise<T> {
+    let last: Progress[] = [];
+    this.showProgress(() => last, { ends: true });
+    try {
+      return await work((...progress) => void (last = progress));
+    } finally {
+      this.close();
+    }
   }
 
   close(): void {
     clearInterval(this.timer);
     this.erase();
-    this.reports = () => [];
+    this.shown = [];
   }
 
   private erase(): void {
@@ -50,8 +85,9 @@ export class Display {
   }
 
   private draw(): void {
-    const lines = progressLines(this.reports()).slice(0, Math.max(1, (this.out.rows || 24) - 2));
-    this.out.write(lines.map((line) => `${line.slice(0, (this.out.columns || 80) - 1)}\n`).join(''));
+    const columns = (this.out.columns || 80) - 1;
+    const lines = barLines(this.shown, columns);
+    this.out.write(lines.map((line) => `${printable(line).slice(0, columns)}\n`).join(''));
     this.drawn = lines.length;
   }
 }
@@ -66,25 +102,7 @@ function readable(json: string): string {
   }
 }
 
-/** One line for each sink. All that waits in any stage before it counts as still to do. */
+/** The bars of a run that has no end. */
 export function progressLines(reports: readonly Report[]): string[] {
-  const sinks = reports.filter(({ role }) => role === 'sink');
-  const nameOf = ({ pipeline, sink }: Report): string => `${pipeline} → ${sink}`;
-  const width = Math.max(0, ...sinks.map((sink) => nameOf(sink).length));
-  return sinks.map((sink) => {
-    const stages = [
-      ...reports.filter(({ pipeline, role }) => pipeline === sink.pipeline && role !== 'sink'),
-      sink,
-    ];
-    const done = sink.written + sink.deleted;
-    const left = stages.reduce((sum, { backlog }) => sum + backlog, 0);
-    const state =
-      stages.find((stage) => stage.state !== 'running')?.state ?? (left > 0 ? 'running' : 'in step');
-    const filled =
-      left === 0 && done === 0 && state !== 'in step'
-        ? 0
-        : Math.floor((BAR_WIDTH * (done + 1)) / (done + left + 1));
-    const parked = sink.parked > 0 ? `, ${count(sink.parked)} parked` : '';
-    return `${nameOf(sink).padEnd(width)} ${'█'.repeat(filled).padEnd(BAR_WIDTH, '░')} ${count(done)} rows${parked}, ${count(sink.rowsPerSecond)}/s, ${state}`;
-  });
+  return barLines(progressOfSinks(reports));
 }

@@ -1,6 +1,7 @@
 import { httpSettingsFor, runWork, type RunFlags, type Work } from '#libs/engine/host/process';
 import type { Role } from '#libs/engine/pipeline';
 import { plugins } from '../plugins.js';
+import { progressOfRun, progressOfSinks } from '../progress/run-progress.js';
 import { select, type Project } from '../project.js';
 import { Display } from './display.js';
 import { ServiceProcesses } from './service-processes.js';
@@ -27,7 +28,8 @@ export function run(file: string, role: Role | 'all', flags: RunFlags): Promise<
       atEnd(() => display.close());
       const own: Run['own'] = (work) => {
         atEnd(() => work.stop());
-        display.showProgress(() => work.reports());
+        const ends = flags.once === true;
+        display.showProgress(() => (ends ? progressOfRun : progressOfSinks)(work.reports()), { ends });
         return (owned = work);
       };
       const context = { project, flags, display, own, atEnd };

@@ -41,6 +41,8 @@ export interface Report {
   parked: number;
   /** Rows or offsets known to be waiting. */
   backlog: number;
+  /** While a source resyncs: the rows of both sides that it has compared, of about how many. */
+  resync?: { done: number; total?: number; note: string };
   rowsPerSecond: number;
   /** From 0 to 1, where there is a throttle. */
   throttleUse?: number;
