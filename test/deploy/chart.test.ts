@@ -71,6 +71,23 @@ test('gives each service only its own secrets', () => {
   });
 });
 
+test('gives a variable of an x- block only to the service that uses the block', async () => {
+  const config = `x-shop: &shop { type: postgres, url: '\${DATABASE_URL}' }
+x-unused: { key: '\${NOT_AMONG_THE_VARIABLES}' }
+kafka: { brokers: 'kafka:9092' }
+schemaRegistry: { url: 'http://registry' }
+pipelines:
+  customers:
+    source: { type: delta, path: /lake }
+    sinks:
+      app: { <<: *shop, table: a }
+      web: { <<: *shop, url: 'postgres://web/shop', table: b }
+`;
+  const namesOf = (deployment) => (containerOf(deployment).env ?? []).map(({ name }) => name);
+  const variables = each((await render({ config }))('Deployment'), namesOf);
+  expect(Object.keys(variables).filter((name) => variables[name].includes('DATABASE_URL'))).toEqual([APP]);
+});
+
 test("each container's arguments and variables are enough for its part of the rendered config", async () => {
   const text = all('ConfigMap')[0].data['tailrace.yaml'];
   expect(text).toBe(example.config);

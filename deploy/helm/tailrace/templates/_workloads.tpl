@@ -5,6 +5,8 @@
 {{- if not (and $config.kafka $config.schemaRegistry $config.pipelines) -}}
 {{- fail "The config needs kafka, schemaRegistry and pipelines. The image has no local stack." -}}
 {{- end -}}
+{{- /* What an x- key holds counts only where an alias has brought it in. */ -}}
+{{- range keys $config }}{{ if hasPrefix "x-" . }}{{ $_ := unset $config . }}{{ end }}{{ end -}}
 {{- $prefix := dig "prefix" "tailrace" ($config.topics | default dict) | toString -}}
 
 {{- /* The parts of the config that every service reads. */ -}}

@@ -1,6 +1,6 @@
 import { z, type ZodType } from 'zod';
 import { NAME, RESERVED_SINK } from './names.js';
-import { sections } from './parsing/config-reader.js';
+import { sections, SHARED_SETTINGS } from './parsing/config-reader.js';
 import type { ConfigurablePlugin, PluginCatalog } from './plugin.js';
 import { pipelineSettings, sinkSettings } from './settings.js';
 
@@ -45,6 +45,7 @@ export function configJsonSchema(catalog: PluginCatalog): JsonSchema {
         additionalProperties: pipeline,
       },
     },
+    patternProperties: { [SHARED_SETTINGS.source]: { description: 'Shared settings, for YAML anchors' } },
     required: ['pipelines'],
     dependencies: { kafka: ['schemaRegistry'], schemaRegistry: ['kafka'] },
     additionalProperties: false,

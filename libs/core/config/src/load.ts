@@ -12,6 +12,8 @@ export interface LoadOptions {
   /** The process's environment if left out. */
   env?: Environment;
   fallbackEnv?: Environment;
+  /** For a command that is of use after the last pipeline has left the config. */
+  mayBeEmpty?: boolean;
 }
 
 /** Reads and checks a config. It throws one `CONFIG_…` error that gives file, line, key and fix for each mistake. */
@@ -36,5 +38,5 @@ export function parseConfig(
   if (text.length > MOST_FILE_BYTES) throw fileTooLarge(path);
   const newLookup = (): Lookup =>
     variableLookup(options.env ?? process.env, join(dirname(path), '.env'), options.fallbackEnv ?? {});
-  return new ConfigReader(readTree(plainLines(text), path), path, catalog, newLookup).read();
+  return new ConfigReader(readTree(plainLines(text), path), path, catalog, newLookup).read(options);
 }

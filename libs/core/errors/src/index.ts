@@ -1,3 +1,4 @@
+export * from './counts.js';
 export * from './errors.js';
 export * from './finding.js';
 export * from './format.js';

@@ -24,6 +24,8 @@ export const sections = {
 };
 
 const SECTIONS = [...Object.keys(sections), 'pipelines'];
+/** Such a top-level key only holds anchors. It is read where an alias brings it in, and nowhere else. */
+export const SHARED_SETTINGS = /^x-/;
 const SINK_KEYS = Object.keys(settings.sinkSettings.shape);
 const THROTTLE_KEYS = Object.keys(settings.sinkSettings.shape.throttle.unwrap().shape);
 
@@ -47,12 +49,15 @@ export class ConfigReader {
     this.folder = dirname(file);
   }
 
-  read(): Config {
+  read({ mayBeEmpty = false }: { mayBeEmpty?: boolean } = {}): Config {
     if (!(this.root.value instanceof Map)) {
       this.refuse([], 'this is not a Tailrace config. Begin with "pipelines:", or run "tailrace init"');
       throw configError(this.file, this.problems);
     }
-    this.now([], z.strictObject({}), without(this.root, ...SECTIONS), { '': SECTIONS });
+    const shared = [...this.root.value.keys()].filter((key) => SHARED_SETTINGS.test(key));
+    this.now([], z.strictObject({}), without(this.root, ...SECTIONS, ...shared), {
+      '': [...SECTIONS, 'x-NAME (for anchors)'],
+    });
     const limits = this.now(['limits'], sections.limits);
     if (limits?.scratchFolder) limits.scratchFolder = resolve(this.folder, limits.scratchFolder);
     const config = {
@@ -65,7 +70,7 @@ export class ConfigReader {
       console: this.later(['console'], sections.console),
       pipelines: this.named(['pipelines'], 'pipeline').map((name) => this.pipeline(name)),
     };
-    if (this.problems.length === 0 && config.pipelines.length === 0) {
+    if (!mayBeEmpty && this.problems.length === 0 && config.pipelines.length === 0) {
       this.refuse(['pipelines'], 'the config has no pipeline. Add one, or run "tailrace init"');
     }
     if (this.problems.length > 0) throw configError(this.file, this.problems);

@@ -1,4 +1,4 @@
-import { TailraceError } from '#libs/core/errors';
+import { counted, TailraceError } from '#libs/core/errors';
 
 /** One mistake. Its text never repeats a value from the config, since any value may be a secret. */
 export interface Problem {
@@ -13,7 +13,7 @@ const MOST_SHOWN = 30;
 
 /** One error for all of a file's mistakes, in the order of their lines. */
 export function configError(file: string, problems: readonly Problem[]): TailraceError {
-  const lines = [...problems]
+  const lines = oncePerAnchor(problems)
     .sort((a, b) => a.line - b.line)
     .map(({ line, key, text }) => `${file}:${line}: ${key && `${key}: `}${text.replace(/(?<![.?])$/, '.')}`);
   const distinct = [...new Set(lines)];
@@ -23,4 +23,20 @@ export function configError(file: string, problems: readonly Problem[]): Tailrac
   const reason =
     shown.length === 1 ? shown[0]! : [`${distinct.length} things to fix:`, ...shown].join('\n  ');
   return new TailraceError(code ?? 'CONFIG_INVALID', reason);
+}
+
+/** A mistake in an anchor is found in each pipeline that uses it, and is one thing to fix. */
+function oncePerAnchor(problems: readonly Problem[]): Problem[] {
+  const found = new Map<string, { first: Problem; keys: Set<string> }>();
+  for (const problem of problems) {
+    const { line, key, text } = problem;
+    const mistake = JSON.stringify([line, key.replace(/^pipelines\.[^.]+\./, ''), text]);
+    if (!found.has(mistake)) found.set(mistake, { first: problem, keys: new Set() });
+    found.get(mistake)!.keys.add(key);
+  }
+  return [...found.values()].map(({ first, keys }) =>
+    keys.size > 1
+      ? { ...first, key: `${first.key} (and in ${counted(keys.size - 1, 'more pipeline')})` }
+      : first,
+  );
 }

@@ -5,6 +5,7 @@ import {
   nearest,
   registrySettings,
   type Config,
+  type LoadOptions,
   type PipelineConfig,
   type PluginCatalog,
 } from '#libs/core/config';
@@ -19,8 +20,13 @@ export interface Filter {
 }
 
 /** The config, on the local stack with these variables if it names no Kafka. */
-export function configOn(file: string, plugins: PluginCatalog, stack: StackVariables | undefined): Config {
-  const config = loadConfig(file, plugins, { fallbackEnv: stack });
+export function configOn(
+  file: string,
+  plugins: PluginCatalog,
+  stack: StackVariables | undefined,
+  options?: LoadOptions,
+): Config {
+  const config = loadConfig(file, plugins, { ...options, fallbackEnv: stack });
   if (config.kafka || !stack) return config;
   // The stack's services are all on this machine, so a dead one can be missed sooner.
   config.kafka = kafkaSettings.parse({ brokers: stack.KAFKA_BROKERS, sessionTimeout: '6s' });
@@ -41,14 +47,15 @@ export async function openProject(
   plugins: PluginCatalog,
   say: (message: string) => void,
   signal?: AbortSignal,
+  options?: LoadOptions,
 ): Promise<Project> {
-  const config = configOn(file, plugins, undefined);
+  const config = configOn(file, plugins, undefined, options);
   if (config.kafka) return { config, stack: undefined, close: () => Promise.resolve() };
   const { startLocalStack } = await loadLocalStack();
   const started = await startLocalStack({ folder: stackFolderFor(file), log: say, signal });
   const stack = { ...started.env };
   try {
-    return { config: configOn(file, plugins, stack), stack, close: () => started.stop() };
+    return { config: configOn(file, plugins, stack, options), stack, close: () => started.stop() };
   } catch (error) {
     await started.stop();
     throw error;

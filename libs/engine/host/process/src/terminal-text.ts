@@ -1,6 +1,6 @@
 import { stripVTControlCharacters } from 'node:util';
 
-export const count = (value: number): string => value.toLocaleString('en-US');
+export { count } from '#libs/core/errors';
 
 /** Rows and errors can hold any characters, and a terminal would obey some of them. */
 export function printable(text: string): string {
