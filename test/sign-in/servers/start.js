@@ -80,7 +80,7 @@ export default async function start() {
   const python = pythonWith('moto', MOTO);
   const folder = mkdtempSync(join(tmpdir(), 'tailrace-sign-in-'));
   const certificate =
-    'req -x509 -newkey ec -pkeyopt ec_paramgen_curve:prime256v1 -nodes -subj /CN=issuer -addext subjectAltName=IP:127.0.0.1 -keyout issuer.key -out issuer.crt';
+    'req -x509 -newkey ec -pkeyopt ec_paramgen_curve:prime256v1 -nodes -subj /CN=issuer -addext subjectAltName=IP:127.0.0.1,DNS:localhost -keyout issuer.key -out issuer.crt';
   execFileSync('openssl', certificate.split(' '), { cwd: folder, stdio: 'ignore' });
   const principal =
     'req -x509 -newkey rsa:2048 -nodes -subj /CN=principal -keyout principal.key -out principal.crt';

@@ -9,10 +9,8 @@ export const synapseSink: SinkPlugin<SynapseOptions> = {
   lingerMs: ({ linger }) => linger,
   describe: ({ server, database, table }) => `${server}/${database} ${table.schema}.${table.name}`,
   open: async (options, context) => {
-    const [{ SynapseSink }, { connect }] = await Promise.all([
-      import('./synapse-sink.js'),
-      import('./connection/connection.js'),
-    ]);
+    const { SynapseSink } = await import('./synapse-sink.js');
+    const { connect } = await import('./connection/connection.js');
     return SynapseSink.open(options, context, () => connect(options, context));
   },
 };

@@ -1,15 +1,20 @@
 import type { Batch, Offsets, Sink, SinkContext, Writer } from '#libs/contracts/sink';
 import { Lazy } from '#libs/core/async';
 import type { PipelineSchema, Row } from '#libs/core/change';
-import { addFinding, messageOf, TailraceError, type Finding } from '#libs/core/errors';
+import { addFinding, hasCode, messageOf, TailraceError, type Finding } from '#libs/core/errors';
+import { ROW_REFUSED } from './connection/pool-errors.js';
 import { create, type Pool } from './connection/pool.js';
 import { quoteTable } from './connection/t-sql.js';
+import { rehearse } from './connection/transaction.js';
 import type { SynapseOptions } from './options.js';
+import { findOversized } from './staging/oversized-rows.js';
+import { pageBytes } from './staging/stages.js';
+import { checkStaging } from './staging/staging-check.js';
 import { Staging } from './staging/staging.js';
 import type { TargetColumn } from './table/column-types.js';
 import { OffsetTable } from './table/offset-table.js';
 import { OwnColumns } from './table/own-columns.js';
-import { checkNames, misfitTable, TableMapping } from './table/table-mapping.js';
+import { checkNames, misfitTable, TableMapping, type StagedChange } from './table/table-mapping.js';
 import * as statements from './table/table-statements.js';
 import { copyTable, planTypeChanges } from './table/type-changes.js';
 
@@ -79,14 +84,14 @@ export class SynapseSink implements Sink {
       await this.prepare(this.mapping!.schema);
       staged = this.mapping!.stage(batch.changes);
     }
-    const mapping = this.mapping!;
     const { rows, refusals } = staged;
     if (refusals.length > 0) await batch.park(refusals);
-    if (rows.length > 0) {
-      const types = mapping.columns.map(({ stagingType }) => stagingType.staged);
-      await this.staging.load(pool, types, rows, batch.changes[0]!.partition);
+    try {
+      await this.offsets.advance(pool, batch, await this.load(rows));
+    } catch (error) {
+      if (!hasCode(error, ROW_REFUSED) || rows.length === 0) throw error;
+      await this.offsets.advance(pool, batch, await this.load(await this.parkOversized(rows, batch)));
     }
-    await this.offsets.advance(pool, batch, rows.length > 0 ? statements.replaceRows(mapping) : '');
   }
 
   async *scan(schema: PipelineSchema): AsyncGenerator<Row[]> {
@@ -146,10 +151,7 @@ export class SynapseSink implements Sink {
       const detail = `A changed row is deleted and inserted, which resets ${names}. Keep such columns in another table.`;
       findings.push({ subject: 'other columns', outcome: 'warning', detail });
     }
-    await addFinding(findings, 'staging', async () => {
-      await this.staging.load(pool, [], [['d']], 0);
-      return 'The pool loaded a file from the staging folder.';
-    });
+    findings.push(await checkStaging(pool, this.staging, schema, mapping, this.options));
     if (mapping) {
       await addFinding(findings, 'permission to write', async () => {
         await pool.run(statements.writeNothing(mapping!));
@@ -175,11 +177,37 @@ export class SynapseSink implements Sink {
     return this.session.get();
   }
 
+  /** Stages these rows, and gives the statements that apply them. */
+  private async load(staged: StagedChange[]): Promise<string> {
+    if (staged.length === 0) return '';
+    const mapping = this.mapping!;
+    const rows = staged.map(({ row }) => row);
+    const stages = await this.staging.load(
+      await this.pool(),
+      mapping.kinds,
+      rows,
+      staged[0]!.change.partition,
+    );
+    return statements.replaceRows(mapping, stages);
+  }
+
+  /** Returns the others. The trials commit nothing, so the batch still arrives together with its offsets. */
+  private async parkOversized(staged: StagedChange[], batch: Batch): Promise<StagedChange[]> {
+    const oversized = await findOversized(
+      staged,
+      ({ row }) => pageBytes(this.mapping!.kinds, row),
+      async (some) => rehearse(await this.pool(), await this.load(some)),
+    );
+    const refusals = [...oversized].map(([{ change }, reason]) => ({ change, code: ROW_REFUSED, reason }));
+    if (refusals.length > 0) await batch.park(refusals);
+    return staged.filter((row) => !oversized.has(row));
+  }
+
   private async checkEdition(): Promise<string> {
     const { server, database } = this.options;
     const edition = (await (await this.pool()).run(statements.ENGINE_EDITION))[0]?.[0];
     if (edition === DEDICATED_POOL) return `${database} on ${server} is a dedicated SQL pool.`;
-    const reason = `${database} on ${server} is not a dedicated SQL pool. Name one in server and database.`;
+    const reason = `${database} on ${server} is not a dedicated SQL pool. Name one in server and database. For Microsoft Fabric, write to OneLake with a delta sink.`;
     throw new TailraceError('SYNAPSE_NOT_DEDICATED', reason);
   }
 

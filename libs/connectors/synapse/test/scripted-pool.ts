@@ -53,18 +53,22 @@ export async function scriptedPool(
     columns: table.length,
     /** The files that COPY INTO named, as another Parquet reader sees them. */
     copied: [] as { rows: unknown[][]; types: string[] }[],
-    overrides: [] as [RegExp, Answer][],
+    /** A function may give nothing, to leave the answer to the script. */
+    overrides: [] as [RegExp, Answer | (() => Answer | undefined)][],
   };
+  let lengths: Length[] = [];
   const server = await startTdsServer(async (sql): Promise<Answer> => {
     script.statements.push(sql);
-    const override = script.overrides.find(([pattern]) => pattern.test(sql));
-    if (override) return override[1];
+    const override = script.overrides.find(([pattern]) => pattern.test(sql))?.[1];
+    const answer = typeof override === 'function' ? override() : override;
+    if (answer) return answer;
     if (sql.includes('sys.columns')) return table.slice(0, script.columns).map(catalogRow);
     if (sql.includes('EngineEdition')) return [[6]];
     if (sql.startsWith('BEGIN TRY')) return [['done']];
     if (sql.startsWith('SELECT COUNT(*)')) return [[script.copied.at(-1)!.rows.length]];
     if (/^DELETE FROM .*\nCREATE TABLE/m.test(sql)) script.columns = table.length;
     if (sql.startsWith('ALTER TABLE')) script.columns++;
+    if (sql.startsWith('CREATE TABLE #tailrace_stage')) lengths = definedLengths(sql);
     if (sql.startsWith('COPY INTO')) {
       const path = new RegExp(`'${azurite.storage.endpoint}/lake/${folder}/(.*?)'`).exec(sql)![1];
       const file = new Uint8Array((await store.read(path))!).buffer;
@@ -76,6 +80,7 @@ export async function scriptedPool(
         ({ type, converted_type }) => `${converted_type ?? type}`,
       );
       script.copied.push({ rows: rows.map(Object.values), types: types.slice(1) });
+      return loaderError(lengths, script.copied.at(-1)!) ?? [];
     }
     return [];
   });
@@ -136,6 +141,27 @@ export function batchOf(
     park: async (refusals) => void parked.push(...refusals),
     parked,
   };
+}
+
+type Length = { characters: number; bytes: number };
+
+function definedLengths(create: string): Length[] {
+  return [...create.matchAll(/\b(?:marks|c\d+) (\w+)(?:\((\w+)\))?/g)].map(([, type, size]) => {
+    if (size === 'max') return { characters: Infinity, bytes: 0 };
+    const characters = Number(size ?? 8);
+    return { characters, bytes: characters * (type === 'nvarchar' ? 2 : 1) };
+  });
+}
+
+/** A row may be defined as up to 1 MB, no value is cut to fit, and every byte array is decoded as text. */
+function loaderError(lengths: Length[], { rows, types }: { rows: unknown[][]; types: string[] }) {
+  if (lengths.reduce((sum, { bytes }) => sum + bytes, 0) > 1_000_000)
+    return { number: 105062, message: 'The maximum possible row size exceeds 1 MB.' };
+  if (types.includes('BYTE_ARRAY')) return { number: 106000, message: 'MalformedInputException' };
+  const isCut = (value: unknown, i: number) =>
+    typeof value === 'string' && value.length > lengths[i].characters;
+  if (rows.some((row) => row.some(isCut)))
+    return { number: 107090, message: 'String or binary data would be truncated.' };
 }
 
 function catalogRow([name, , type, [length = 8, precision = 0, scale = 0] = [], notNull]: Pairing): Field[] {

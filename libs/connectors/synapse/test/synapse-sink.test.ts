@@ -65,9 +65,7 @@ describe('staging', () => {
     const empty: Row = [1n, null, null, null, null, null, '', Buffer.alloc(0), null, null, null];
     await pool.sink.apply(batchOf(SCHEMA, [FULL, empty], [[-7n]]));
     const [{ rows, types }] = pool.copied;
-    expect(
-      rows.map((row) => row.map((value) => (ArrayBuffer.isView(value) ? [...(value as Uint8Array)] : value))),
-    ).toEqual([
+    expect(rows).toEqual([
       [
         'u-----------',
         2n ** 63n - 1n,
@@ -77,17 +75,15 @@ describe('staging', () => {
         0.1,
         PRICE,
         'Zoë 仿 😀',
-        [0, 255],
+        '00ff',
         '0001-01-01T00:00:00.000000',
         TIME,
         '["1152921504606846976",null]',
       ],
-      ['u------ee---', 1n, null, null, null, null, null, '', [], null, null, null],
+      ['u------ee---', 1n, null, null, null, null, null, '', '', null, null, null],
       ['d-----------', -7n, ...Array(10).fill(null)],
     ]);
-    expect(types.join(' ')).toBe(
-      'UTF8 INT_64 BOOLEAN INT_32 FLOAT DOUBLE UTF8 UTF8 BYTE_ARRAY UTF8 UTF8 UTF8',
-    );
+    expect(types.join(' ')).toBe('UTF8 INT_64 BOOLEAN INT_32 FLOAT DOUBLE UTF8 UTF8 UTF8 UTF8 UTF8 UTF8');
     expect(await pool.files()).toEqual([]);
   });
 

@@ -1,52 +1,68 @@
-// Just enough of SQL Server's wire protocol for the real driver to sign in, send batches and read answers. It runs no
-// SQL: `answer` decides what each batch returns.
+// Just enough of SQL Server's wire protocol (MS-TDS) for the real driver to negotiate TLS, sign in by password or token,
+// follow a redirect, send batches and read answers. It runs no SQL: `answer` decides what each batch returns.
 import { once } from 'node:events';
 import { createServer, type AddressInfo, type Socket } from 'node:net';
+import { Duplex, type Writable } from 'node:stream';
+import { TLSSocket } from 'node:tls';
 
 export type Field = null | boolean | number | string | Buffer;
 export type Answer = Field[][] | { number: number; message: string } | 'hang up' | 'silence';
 
-const [BATCH, REPLY, ATTENTION, LOGIN, PRELOGIN] = [1, 4, 6, 16, 18];
-const NO_ENCRYPTION = Buffer.from('00000b000601001100' + '01ff' + '100000000000' + '02', 'hex');
+const [BATCH, REPLY, ATTENTION, TOKEN, LOGIN, PRELOGIN] = [1, 4, 6, 8, 16, 18];
+const [ENCRYPT_NOT_SUP, ENCRYPT_REQ] = [2, 3];
 const LOGIN_ACK = Buffer.from('ad0a000174000004' + '0010000000', 'hex');
+const FEDAUTH_ACK = Buffer.from('ae' + '0200000000' + 'ff', 'hex');
 
-export async function startTdsServer(answer: (sql: string) => Answer | Promise<Answer>) {
+/** With `tls`, a key and certificate, it demands encryption. */
+export async function startTdsServer(answer: (sql: string) => Answer | Promise<Answer>, tls = undefined) {
   const sockets = new Set<Socket>();
-  const state = { logins: 0, refuseLogin: false, password: '' };
+  const state = {
+    logins: 0,
+    refuseLogin: false as boolean | { number: number; message: string },
+    password: '',
+    /** Makes it ask for a token of Entra ID, and tells which it takes. */
+    acceptToken: undefined as ((token: string) => unknown) | undefined,
+    /** Where it sends those who have signed in, as the gateway does. */
+    redirect: undefined as { host: string; port: number } | undefined,
+  };
+
+  function admit(isKnown: unknown, ...tokens: Buffer[]) {
+    const { refuseLogin, redirect } = state;
+    if (typeof refuseLogin === 'object') return failure(refuseLogin.number, refuseLogin.message);
+    if (refuseLogin || !isKnown) return failure(18456, "Login failed for user 'loader'.");
+    return Buffer.concat([LOGIN_ACK, ...tokens, ...(redirect ? [routing(redirect)] : []), done(0)]);
+  }
+
   const server = createServer((socket) => {
     sockets.add(socket.setNoDelay().on('error', () => undefined));
-    let unread = Buffer.alloc(0);
-    let message = Buffer.alloc(0);
+    let out: Writable = socket;
+    let handshake: ((record: Buffer) => void) | undefined;
     const handle = async (type: number, body: Buffer) => {
-      if (type === PRELOGIN) return send(socket, NO_ENCRYPTION);
-      if (type === ATTENTION) return send(socket, done(0x20));
+      if (type === PRELOGIN && handshake) return handshake(body);
+      if (type === PRELOGIN) {
+        if (tls) [out, handshake] = encrypt(socket, tls, handle);
+        const options = Buffer.from('00000b000601001100' + '01ff' + '100000000000', 'hex');
+        return send(socket, Buffer.from([...options, tls ? ENCRYPT_REQ : ENCRYPT_NOT_SUP]));
+      }
+      if (type === ATTENTION) return send(out, done(0x20));
       if (type === LOGIN) {
         state.logins++;
-        const refusal = failure(18456, "Login failed for user 'loader'.");
         return send(
-          socket,
-          state.refuseLogin || !body.includes(scrambled(state.password))
-            ? refusal
-            : Buffer.concat([LOGIN_ACK, done(0)]),
+          out,
+          state.acceptToken ? tokenRequest() : admit(body.includes(scrambled(state.password))),
         );
+      }
+      if (type === TOKEN) {
+        const token = body.toString('utf16le', 8, 8 + body.readUInt32LE(4));
+        return send(out, admit(state.acceptToken!(token), FEDAUTH_ACK));
       }
       const sql = type === BATCH ? body.toString('utf16le', body.readUInt32LE(0)) : '';
       const result = sql.startsWith('set ') ? [] : await answer(sql);
       if (result === 'hang up') return socket.destroy();
       if (result === 'silence') return;
-      send(socket, Array.isArray(result) ? table(result) : failure(result.number, result.message));
+      send(out, Array.isArray(result) ? table(result) : failure(result.number, result.message));
     };
-    socket.on('data', (chunk) => {
-      unread = Buffer.concat([unread, chunk]);
-      while (unread.length >= 8 && unread.length >= unread.readUInt16BE(2)) {
-        const [type, last, size] = [unread[0], unread[1] & 1, unread.readUInt16BE(2)];
-        message = Buffer.concat([message, unread.subarray(8, size)]);
-        unread = unread.subarray(size);
-        if (!last) continue;
-        void handle(type, message);
-        message = Buffer.alloc(0);
-      }
-    });
+    socket.on('data', messageReader(handle));
   });
   await once(server.listen(0, '127.0.0.1'), 'listening');
   const stop = async () => {
@@ -56,10 +72,61 @@ export async function startTdsServer(answer: (sql: string) => Answer | Promise<A
   return Object.assign(state, { port: (server.address() as AddressInfo).port, stop });
 }
 
-function send(socket: Socket, body: Buffer) {
+function messageReader(handle: (type: number, body: Buffer) => unknown) {
+  let unread = Buffer.alloc(0);
+  let message = Buffer.alloc(0);
+  return (chunk: Buffer) => {
+    unread = Buffer.concat([unread, chunk]);
+    while (unread.length >= 8 && unread.length >= unread.readUInt16BE(2)) {
+      const [type, last, size] = [unread[0], unread[1] & 1, unread.readUInt16BE(2)];
+      message = Buffer.concat([message, unread.subarray(8, size)]);
+      unread = unread.subarray(size);
+      if (!last) continue;
+      void handle(type, message);
+      message = Buffer.alloc(0);
+    }
+  };
+}
+
+/** The handshake's records travel inside pre-login messages, two in each direction. After it, messages travel inside TLS. */
+function encrypt(socket: Socket, tls: object, handle: (type: number, body: Buffer) => unknown) {
+  let answers = 0;
+  const wire = new Duplex({
+    read() {},
+    writev(chunks, written) {
+      const records = Buffer.concat(chunks.map(({ chunk }) => chunk));
+      if (++answers > 2) socket.write(records);
+      else send(socket, records, PRELOGIN);
+      if (answers === 2) socket.removeAllListeners('data').on('data', (chunk) => wire.push(chunk));
+      written();
+    },
+  });
+  const secure = new TLSSocket(wire, { ...tls, isServer: true });
+  secure.on('data', messageReader(handle)).on('error', () => socket.destroy());
+  return [secure, (record: Buffer) => void wire.push(record)] as const;
+}
+
+/** FEDAUTHINFO: where to get a token, and for which service. */
+function tokenRequest() {
+  const [issuer, service] = ['https://127.0.0.1/tenant', 'https://database.windows.net/'].map(utf16);
+  const body = Buffer.concat([
+    ...[u32(2), Buffer.from([1]), u32(issuer.length), u32(22)],
+    ...[Buffer.from([2]), u32(service.length), u32(22 + issuer.length), issuer, service],
+  ]);
+  return Buffer.concat([Buffer.from([0xee]), u32(body.length), body, done(0)]);
+}
+
+/** ENVCHANGE of type 20. */
+function routing({ host, port }: { host: string; port: number }) {
+  const route = Buffer.concat([Buffer.from([0]), u16(port), u16(host.length), utf16(host)]);
+  const body = Buffer.concat([Buffer.from([20]), u16(route.length), route, u16(0)]);
+  return Buffer.concat([Buffer.from([0xe3]), u16(body.length), body]);
+}
+
+function send(socket: Writable, body: Buffer, type = REPLY) {
   for (let at = 0; at < body.length; at += 4000) {
     const part = body.subarray(at, at + 4000);
-    const header = Buffer.from([REPLY, Number(at + 4000 >= body.length), 0, 0, 0, 0, 0, 0]);
+    const header = Buffer.from([type, Number(at + 4000 >= body.length), 0, 0, 0, 0, 0, 0]);
     header.writeUInt16BE(part.length + 8, 2);
     socket.write(Buffer.concat([header, part]));
   }
@@ -72,6 +139,14 @@ function scrambled(password: string) {
 
 function u16(value: number) {
   return Buffer.from([value & 0xff, value >> 8]);
+}
+
+function u32(value: number) {
+  return Buffer.concat([u16(value & 0xffff), u16(value >>> 16)]);
+}
+
+function utf16(text: string) {
+  return Buffer.from(text, 'utf16le');
 }
 
 function done(status: number) {

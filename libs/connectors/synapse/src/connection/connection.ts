@@ -2,7 +2,8 @@ import type { SinkContext } from '#libs/contracts/sink';
 import { SignIn, tokenCredential } from '#libs/platform/credentials';
 import mssql from 'mssql';
 import type { SynapseOptions } from '../options.js';
-import { poolError, type Pool } from './pool.js';
+import { poolError } from './pool-errors.js';
+import type { Pool } from './pool.js';
 
 const CONNECT_TIMEOUT_MS = 30_000;
 /** The longest timer that Node has. The staging table lives only as long as its connection. */

@@ -13,12 +13,14 @@ import {
 import { EXACT_COLLATION } from '../connection/t-sql.js';
 import { capacityOf, exactRange, type TargetColumn } from '../table/column-types.js';
 import { valueFromJson } from './json-values.js';
+import type { StagedKind } from './stages.js';
 
 export type Present = NonNullable<Value>;
 
 export interface StagingType {
-  /** The kind in the Parquet file, and the type in the staging table. */
-  staged: [kind: 'boolean' | 'int' | 'long' | 'float' | 'double' | 'string' | 'binary', sql: string];
+  staged: StagedKind;
+  /** A staged value that the column holds, and that takes as much of a page as any. */
+  sample: Present;
   /** The empty value, where there is one. COPY may load it as null. */
   empty?: string;
   /** The value as it is staged. Throws {@link Misfit} where the column would not hold it exactly. */
@@ -38,6 +40,7 @@ const INTEGERS = ['byte', 'short', 'int', 'long'];
 const FIRST_TIME = parseTimestamp('0001-01-01');
 const FIRST_DATETIME = parseTimestamp('1753-01-01');
 const LAST_TIME = parseTimestamp('9999-12-31T23:59:59.999999');
+const SAMPLE_LENGTH = 32;
 const UUID = /^[0-9a-f]{8}(-[0-9a-f]{4}){3}-[0-9a-f]{12}$/;
 
 /** Undefined where the column is of another family of types. */
@@ -45,7 +48,7 @@ export function stagingTypeFor(type: ColumnType, target: TargetColumn): StagingT
   const { kind } = type;
   if (kind === 'boolean') {
     return target.type === 'bit'
-      ? { staged: [kind, 'bit'], stage: (value) => value, read: Boolean }
+      ? { staged: kind, sample: true, stage: (value) => value, read: Boolean }
       : undefined;
   }
   if (kind === 'decimal' || INTEGERS.includes(kind)) return exact(type, target);
@@ -62,7 +65,8 @@ function exact(type: ColumnType, target: TargetColumn): StagingType | undefined 
   if (!range) return undefined;
   const decimal = type.kind === 'decimal' ? type : undefined;
   return {
-    staged: decimal ? ['string', 'nvarchar(50)'] : type.kind === 'long' ? ['long', 'bigint'] : ['int', 'int'],
+    staged: decimal ? 'ascii' : type.kind === 'long' ? 'long' : 'int',
+    sample: decimal ? formatDecimal(0n, decimal.scale) : type.kind === 'long' ? 0n : 0,
     stage(value) {
       const digits = String(value);
       if (/[1-9]/.test(digits.split('.')[1]?.slice(target.scale) ?? ''))
@@ -89,7 +93,8 @@ function floating({ type }: TargetColumn): StagingType | undefined {
   if (type !== 'real' && type !== 'float') return undefined;
   const smallest = type === 'real' ? 2 ** -126 : 2 ** -1022;
   return {
-    staged: [type === 'real' ? 'float' : 'double', type],
+    staged: type === 'real' ? 'float' : 'double',
+    sample: 0,
     stage(value) {
       const number = value as number;
       if (!Number.isFinite(number)) throw new Misfit('the pool has no NaN or infinity');
@@ -107,7 +112,8 @@ function temporal(isDate: boolean, { type, scale }: TargetColumn): StagingType |
   const tick = { date: MICROS_PER_DAY, datetime: 10_000n, datetime2: fine, datetimeoffset: fine }[type];
   if (!tick) return undefined;
   return {
-    staged: ['string', 'nvarchar(50)'],
+    staged: 'ascii',
+    sample: formatTimestamp(0n),
     stage(value) {
       const micros = isDate ? BigInt(value as number) * MICROS_PER_DAY : (value as bigint);
       if (micros < (type === 'datetime' ? FIRST_DATETIME : FIRST_TIME) || micros > LAST_TIME) {
@@ -125,19 +131,22 @@ function temporal(isDate: boolean, { type, scale }: TargetColumn): StagingType |
   };
 }
 
+/** Bytes are staged as hexadecimal text, since the loader is reported to decode Parquet's binary as UTF-8. */
 function binary(target: TargetColumn): StagingType | undefined {
   if (!target.type.endsWith('binary')) return undefined;
   const capacity = capacityOf(target);
   return {
-    staged: ['binary', `varbinary(${target.length < 0 ? 'max' : capacity})`],
+    staged: 'ascii',
+    sample: 'ff'.repeat(target.type === 'binary' ? capacity : Math.min(capacity, SAMPLE_LENGTH)),
     empty: '0x',
     stage(value) {
       const { length } = value as Buffer;
       if (length > capacity || (target.type === 'binary' && length < capacity)) {
         throw new Misfit(`it has ${length} bytes`);
       }
-      return value;
+      return (value as Buffer).toString('hex');
     },
+    load: (staged) => `CONVERT(varbinary(${target.length < 0 ? 'max' : capacity}), ${staged}, 2)`,
     equals: (column, loaded) => `${column} = ${loaded} AND DATALENGTH(${column}) = DATALENGTH(${loaded})`,
     read: (selected) => selected as Buffer,
   };
@@ -147,13 +156,13 @@ function textual(type: ColumnType, target: TargetColumn): StagingType | undefine
   if (!target.type.endsWith('char')) return undefined;
   const capacity = capacityOf(target);
   const [wide, padded] = [target.type.startsWith('n'), !target.type.includes('var')];
-  const stagedLength = capacity > 4000 ? 'max' : capacity;
   const select = (column: string): string => {
-    const text = wide ? column : `CAST(${column} AS nvarchar(${stagedLength}))`;
+    const text = wide ? column : `CAST(${column} AS nvarchar(${capacity > 4000 ? 'max' : capacity}))`;
     return padded ? `RTRIM(${text})` : text;
   };
   return {
-    staged: ['string', `nvarchar(${stagedLength}) COLLATE ${EXACT_COLLATION}`],
+    staged: 'text',
+    sample: 'x'.repeat(Math.min(capacity, SAMPLE_LENGTH)),
     empty: "N''",
     stage(value) {
       const text = isNested(type) ? valueToJson(value, type) : (value as string);
@@ -174,7 +183,8 @@ function textual(type: ColumnType, target: TargetColumn): StagingType | undefine
 }
 
 const uuid: StagingType = {
-  staged: ['string', 'nvarchar(50)'],
+  staged: 'ascii',
+  sample: '00000000-0000-4000-8000-000000000000',
   stage(value) {
     if (!UUID.test(value as string)) throw new Misfit('it is not a UUID in lower case');
     return value;

@@ -6,15 +6,16 @@ import { openStore, type Store } from '#libs/platform/storage';
 import { randomUUID } from 'node:crypto';
 import { rm } from 'node:fs/promises';
 import { join } from 'node:path';
+import { ROW_REFUSED } from '../connection/pool-errors.js';
 import type { Pool } from '../connection/pool.js';
 import type { SynapseOptions } from '../options.js';
-import { copyIntoStage, COUNT_STAGED, createStage, DROP_STAGE } from '../table/table-statements.js';
+import { copyIntoStage, countStaged, createStage, dropStage, stagedName } from '../table/table-statements.js';
+import { planStages, type Stage, type StagedKind } from './stages.js';
 import { stagingAccess, withoutSecret, type StagingAccess } from './staging-access.js';
-import type { StagingType } from './staging-types.js';
 
 const STAGED_FILE = /\/p(\d+)-[0-9a-f-]{36}\.parquet$/;
 
-/** Brings rows into the session's staging table, by way of a Parquet file in the staging folder. */
+/** Brings rows into the session's staging tables, by way of Parquet files in the staging folder. */
 export class Staging {
   private engine: Engine | undefined;
   private readonly folder: string;
@@ -32,19 +33,23 @@ export class Staging {
     return new Staging(await openStore(staging.path, staging.storage, context), access, context);
   }
 
-  /** The file is named after `partition`, so that the partition's next owner removes it if this process dies. */
-  async load(pool: Pool, types: StagingType['staged'][], rows: Row[], partition: number): Promise<void> {
-    const path = `${this.folder}/p${partition}-${randomUUID()}.parquet`;
-    await pool.run(DROP_STAGE);
-    await pool.run(createStage(types.map(([, sql]) => sql)));
-    try {
-      await this.upload(path, types, rows);
-      await this.copy(pool, `${this.access.url}/${path}`, rows.length);
-    } finally {
-      await this.store.delete(path).catch((error: unknown) => {
-        this.context.log.warn(`A staging file is left until the sink next starts: ${messageOf(error)}`);
-      });
+  /** Files are named after `partition`, so that the partition's next owner removes them if this process dies. */
+  async load(pool: Pool, kinds: StagedKind[], rows: Row[], partition: number): Promise<Stage[]> {
+    const stages = planStages(kinds, rows);
+    for (const stage of stages) {
+      const path = `${this.folder}/p${partition}-${randomUUID()}.parquet`;
+      await pool.run(dropStage(stage));
+      await pool.run(createStage(stage));
+      try {
+        await this.upload(path, kinds, stage.rows);
+        await this.copy(pool, `${this.access.url}/${path}`, stage);
+      } finally {
+        await this.store.delete(path).catch((error: unknown) => {
+          this.context.log.warn(`A staging file is left until the sink next starts: ${messageOf(error)}`);
+        });
+      }
     }
+    return stages;
   }
 
   /** Deletes what earlier owners of these partitions left. */
@@ -58,17 +63,17 @@ export class Staging {
     await this.engine?.close();
   }
 
-  private async upload(path: string, types: StagingType['staged'][], rows: Row[]): Promise<void> {
+  private async upload(path: string, kinds: StagedKind[], rows: Row[]): Promise<void> {
     const { limits, signal } = this.context;
     const engine = (this.engine ??= await Engine.open({
       memoryBytes: limits.memory,
       scratchFolder: limits.scratchFolder,
       scratchBytes: limits.scratch,
     }));
-    const columns: Column[] = [
-      { name: 'marks', type: { kind: 'string' } },
-      ...types.map(([kind], i) => ({ name: `c${i}`, type: { kind } })),
-    ];
+    const columns: Column[] = kinds.map((kind, i) => ({
+      name: stagedName(i),
+      type: { kind: kind === 'text' || kind === 'ascii' ? 'string' : kind },
+    }));
     const file = join(engine.scratchFolder, 'batch.parquet');
     try {
       await engine.use(async (session) => {
@@ -84,28 +89,31 @@ export class Staging {
     }
   }
 
-  private async copy(pool: Pool, url: string, rows: number): Promise<void> {
+  private async copy(pool: Pool, url: string, stage: Stage): Promise<void> {
     const { credential } = this.access;
     const failed = (cause: string): TailraceError =>
       new TailraceError(
         'SYNAPSE_COPY_FAILED',
-        `COPY INTO from ${url} failed. Check that the pool can read it by ${credential.identity}. ${cause}`,
+        `COPY INTO from ${url}, as ${credential.identity}, failed. ${cause}`,
         { action: 'retry' },
       );
     try {
-      await pool.run(copyIntoStage(url, credential));
+      await pool.run(copyIntoStage(stage, url, credential));
     } catch (error) {
       this.context.signal.throwIfAborted();
       const said = withoutSecret(
         error instanceof TailraceError ? error.reason : messageOf(error),
         credential.secret,
       );
-      throw hasCode(error, 'SYNAPSE_DENIED', 'SYNAPSE_REFUSED')
+      throw hasCode(error, 'SYNAPSE_DENIED', 'SYNAPSE_REFUSED', ROW_REFUSED)
         ? new TailraceError(error.code, said)
         : failed(said);
     }
     // COPY succeeds on a path that matches no file.
-    const loaded = Number((await pool.run(COUNT_STAGED))[0]?.[0]);
-    if (loaded !== rows) throw failed(`It loaded ${loaded} of ${rows} rows.`);
+    const loaded = Number((await pool.run(countStaged(stage)))[0]?.[0]);
+    if (loaded !== stage.rows.length)
+      throw failed(
+        `It loaded ${loaded} of ${stage.rows.length} rows. Check that the pool can read the file.`,
+      );
   }
 }

@@ -44,6 +44,15 @@ export function newColumnType(
   return FIXED[type.kind] ?? `nvarchar(${length})${isKey ? ` COLLATE ${EXACT_COLLATION}` : ''}`;
 }
 
+/** How the catalog would describe a column of this type, as {@link newColumnType} writes it. */
+export function plannedTarget(name: string, definition: string): TargetColumn {
+  const [, type, size, decimals] = /^(\w+)(?:\((\w+)(?:,(\d+))?\))?/.exec(definition)!;
+  const length = size === 'max' ? -1 : Number(size ?? 0) * (type === 'nvarchar' ? 2 : 1);
+  const [precision, scale] = decimals ? [size, decimals] : [0, type === 'datetime2' ? size : 0];
+  const sizes = { length, precision: Number(precision), scale: Number(scale) };
+  return { name, type: type!, ...sizes, collation: null, nullable: true, filled: false };
+}
+
 /** The least and greatest unscaled values of an exact numeric column. */
 export function exactRange({ type, precision }: TargetColumn): [bigint, bigint] | undefined {
   if (type === 'tinyint') return [0n, 255n];

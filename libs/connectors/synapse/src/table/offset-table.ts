@@ -3,8 +3,9 @@
 import { SINK_FENCED, type Batch, type Offsets, type SinkContext, type Writer } from '#libs/contracts/sink';
 import { TailraceError } from '#libs/core/errors';
 import { randomUUID } from 'node:crypto';
-import { create, poolError, type Pool } from '../connection/pool.js';
+import { create, type Pool } from '../connection/pool.js';
 import { EXACT_COLLATION, quoteTable, quoteText, type TableName } from '../connection/t-sql.js';
+import { transact } from '../connection/transaction.js';
 import { OFFSETS_SUFFIX } from '../options.js';
 import { objectId } from './table-statements.js';
 
@@ -46,7 +47,7 @@ END;`,
     const { table, scope, owner } = this;
     const mine = `${scope} AND partition_id IN (${partitions.join(', ')})`;
     const wanted = partitions.map((partition) => `SELECT ${partition} AS partition_id`).join(' UNION ALL ');
-    await this.transact(
+    await transact(
       pool,
       `UPDATE ${table} SET owner_id = ${owner} WHERE ${mine} AND format_version <= ${OFFSETS_FORMAT};
 INSERT INTO ${table} (pipeline, sink, stream, partition_id, owner_id, format_version)
@@ -79,7 +80,7 @@ SELECT 'done' AS outcome;`,
       return `(partition_id = ${partition}${to.has(partition) ? ` AND next_offset ${held}` : ''})`;
     });
     const moves = [...to].map(([partition, offset]) => `WHEN ${partition} THEN ${offset}`).join(' ');
-    const outcome = await this.transact(
+    const outcome = await transact(
       pool,
       `UPDATE ${table} SET batch_id = ${batch}${moves && `, next_offset = CASE partition_id ${moves} END`}
 WHERE ${scope} AND owner_id = ${owner} AND (${expected.join(' OR ')});
@@ -111,22 +112,5 @@ WHERE NOT (${this.scope}) AND partition_id >= 0 AND next_offset IS NOT NULL GROU
       stream,
       progress: Number(progress),
     }));
-  }
-
-  /** One request holds the whole transaction, so that a lost connection cannot leave half of it to run alone. */
-  private async transact(pool: Pool, body: string): Promise<'done' | 'fenced'> {
-    const [[outcome, number, message] = []] = await pool.run(`BEGIN TRY
-BEGIN TRANSACTION;
-${body}
-END TRY
-BEGIN CATCH
-IF @@TRANCOUNT > 0
-BEGIN
-ROLLBACK TRANSACTION;
-END;
-SELECT 'failed' AS outcome, ERROR_NUMBER() AS error_code, ERROR_MESSAGE() AS error_text;
-END CATCH;`);
-    if (outcome === 'done' || outcome === 'fenced') return outcome;
-    throw poolError({ number, message: message ?? 'the transaction gave no outcome' });
   }
 }

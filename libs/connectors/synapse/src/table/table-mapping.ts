@@ -2,19 +2,24 @@
 import { strayMarker, type Change, type Refusal } from '#libs/contracts/sink';
 import { describeType, type Column, type PipelineSchema, type Row } from '#libs/core/change';
 import { TailraceError } from '#libs/core/errors';
+import { ROW_REFUSED } from '../connection/pool-errors.js';
 import { nameFault, quoteTable, type TableName } from '../connection/t-sql.js';
+import { MAX_ROW_BYTES, stagedBytes, type StagedKind } from '../staging/stages.js';
 import { stagingTypeFor, Misfit, type StagingType } from '../staging/staging-types.js';
 import { describeTarget, type TargetColumn } from './column-types.js';
 
 /** The pool's limit, less the one column that staging adds. */
 const MAX_COLUMNS = 1023;
-/** The pool's loader takes no larger row. */
-const MAX_ROW_BYTES = 1_000_000;
 
 export interface MappedColumn {
   column: Column;
   target: TargetColumn;
   stagingType: StagingType;
+}
+
+export interface StagedChange {
+  change: Change;
+  row: Row;
 }
 
 /** A column's counterpart: of its name, or of a name that it had and no other column has now. */
@@ -62,6 +67,8 @@ export class TableMapping {
   readonly key: MappedColumn[];
   /** The table's columns that the pipeline does not write. */
   readonly others: TargetColumn[];
+  /** Of a staged row's values. */
+  readonly kinds: StagedKind[];
   private readonly markStrays: ReturnType<typeof strayMarker>;
 
   constructor(
@@ -81,6 +88,7 @@ export class TableMapping {
           `${describeType(column.type)}. Alter the column, or cast the value with derive.`,
       );
     });
+    this.kinds = ['ascii', ...this.columns.map(({ stagingType }) => stagingType.staged)];
     this.markStrays = strayMarker(schema.columns);
     this.key = schema.key.map((position) => this.mapped[position]!);
     this.others = targets.filter((target) => !this.mapped.some((mapped) => mapped?.target === target));
@@ -105,19 +113,25 @@ export class TableMapping {
     );
   }
 
-  stage(changes: readonly Change[]): { rows: Row[]; refusals: Refusal[] } {
-    const rows: Row[] = [];
+  stage(changes: readonly Change[]): { rows: StagedChange[]; refusals: Refusal[] } {
+    const rows: StagedChange[] = [];
     const refusals: Refusal[] = [];
     for (const change of changes) {
       try {
-        rows.push(this.stageRow(change));
+        rows.push({ change, row: this.stageRow(change) });
       } catch (error) {
         if (!(error instanceof Misfit)) throw error;
         // A key that the table cannot hold has no row to delete.
-        if (!change.deleted) refusals.push({ change, code: 'SYNAPSE_VALUE_MISFIT', reason: error.message });
+        if (!change.deleted) refusals.push({ change, code: ROW_REFUSED, reason: error.message });
       }
     }
     return { rows, refusals };
+  }
+
+  /** A staged row with a value in every column. */
+  sample(): Row {
+    const values = this.columns.map(({ stagingType }) => stagingType.sample);
+    return [`u${'-'.repeat(values.length)}`, ...values];
   }
 
   /** A key's staged values; undefined if the table cannot hold it. */
@@ -154,17 +168,13 @@ export class TableMapping {
     const row = change.row ?? [];
     if (change.deleted) change.key.forEach((value, i) => (row[this.schema.key[i]!] = value));
     let marks = change.deleted ? 'd' : 'u';
-    let bytes = 0;
     const values = this.mapped.map((mapped, i) => {
       const { stagingType, target } = mapped!;
       const value = row[i] ?? null;
       try {
         if (value === null && !target.nullable && !change.deleted) throw new Misfit('it is null');
         const staged = value === null ? null : stagingType.stage(value);
-        const size =
-          typeof staged === 'string' ? staged.length * 2 : Buffer.isBuffer(staged) ? staged.length : 8;
-        marks += size === 0 ? 'e' : '-';
-        bytes += size;
+        marks += staged === '' ? 'e' : '-';
         return staged;
       } catch (error) {
         if (!(error instanceof Misfit)) throw error;
@@ -174,11 +184,13 @@ export class TableMapping {
         );
       }
     });
+    const staged = [marks, ...values];
+    const bytes = stagedBytes(this.kinds, staged);
     if (bytes > MAX_ROW_BYTES) {
       throw new Misfit(
         `The row takes ${bytes} bytes, and the pool loads up to 1 MB. Shorten it with derive or select.`,
       );
     }
-    return [marks, ...values];
+    return staged;
   }
 }

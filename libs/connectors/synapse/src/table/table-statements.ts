@@ -1,4 +1,4 @@
-// The T-SQL for the target table and its staging table.
+// The T-SQL for the target table and its staging tables.
 import {
   findColumn,
   keyColumnsOf,
@@ -8,20 +8,12 @@ import {
   type Value,
 } from '#libs/core/change';
 import { TailraceError } from '#libs/core/errors';
-import {
-  quoteBytes,
-  quoteName,
-  quoteOption,
-  quoteTable,
-  quoteText,
-  type TableName,
-} from '../connection/t-sql.js';
+import { quoteName, quoteOption, quoteTable, quoteText, type TableName } from '../connection/t-sql.js';
 import type { SynapseOptions } from '../options.js';
-import { newColumnType } from './column-types.js';
+import type { Stage } from '../staging/stages.js';
+import { describeTarget, newColumnType } from './column-types.js';
 import type { MappedColumn, TableMapping } from './table-mapping.js';
 
-/** It belongs to the session, so replicas do not meet and a crash leaves nothing. */
-const STAGE = '#tailrace_stage';
 const STAGED = 'tailrace_staged';
 
 export interface StorageCredential {
@@ -30,7 +22,6 @@ export interface StorageCredential {
 }
 
 export const ENGINE_EDITION = "SELECT CAST(SERVERPROPERTY('EngineEdition') AS int);";
-export const COUNT_STAGED = `SELECT COUNT(*) FROM ${STAGE};`;
 
 export function objectId(table: TableName): string {
   return `OBJECT_ID(${quoteText(quoteTable(table))})`;
@@ -91,40 +82,74 @@ export function distributionOf(schema: PipelineSchema, { distribution }: Synapse
   );
 }
 
-export const DROP_STAGE = `IF OBJECT_ID('tempdb..${STAGE}') IS NOT NULL
+export function dropStage({ table }: Stage): string {
+  return `IF OBJECT_ID('tempdb..${table}') IS NOT NULL
 BEGIN
-DROP TABLE ${STAGE};
+DROP TABLE ${table};
 END;`;
+}
+
+/** The name of a staged row's value: its marks, and then those of the table's columns. */
+export function stagedName(at: number): string {
+  return at === 0 ? 'marks' : `c${at - 1}`;
+}
 
 /** Its columns are those of the Parquet file, in order. All may be null, as COPY demands. */
-export function createStage(types: string[]): string {
-  const columns = ['marks nvarchar(1024) NULL', ...types.map((type, i) => `c${i} ${type} NULL`)];
-  return `CREATE TABLE ${STAGE} (${columns.join(', ')}) WITH (DISTRIBUTION = ROUND_ROBIN, HEAP);`;
+export function createStage({ table, types }: Stage): string {
+  const columns = types.map((type, at) => `${stagedName(at)} ${type} NULL`);
+  return `CREATE TABLE ${table} (${columns.join(', ')}) WITH (DISTRIBUTION = ROUND_ROBIN, HEAP);`;
 }
 
 /** The result holds the secret: it goes to the pool and nowhere else. */
-export function copyIntoStage(url: string, { identity, secret }: StorageCredential): string {
+export function copyIntoStage(
+  { table }: Stage,
+  url: string,
+  { identity, secret }: StorageCredential,
+): string {
   const credential = `IDENTITY = ${quoteOption(identity)}${secret ? `, SECRET = ${quoteOption(secret)}` : ''}`;
-  return `COPY INTO ${STAGE} FROM ${quoteOption(url)}
+  return `COPY INTO ${table} FROM ${quoteOption(url)}
 WITH (FILE_TYPE = 'PARQUET', CREDENTIAL = (${credential}), COMPRESSION = 'Snappy');`;
 }
 
+export function countStaged({ table }: Stage): string {
+  return `SELECT COUNT(*) FROM ${table};`;
+}
+
 /** Deletes the rows of every staged key, then inserts the staged rows that are not deletes. */
-export function replaceRows(mapping: TableMapping): string {
+export function replaceRows(mapping: TableMapping, stages: Stage[]): string {
   const table = quoteTable(mapping.table);
-  const values = mapping.columns.map(({ stagingType }, i) => {
-    const staged = `${STAGED}.c${i}`;
-    if (!stagingType.empty) return stagingType.load?.(staged) ?? staged;
-    return `CASE WHEN SUBSTRING(${STAGED}.marks, ${i + 2}, 1) = N'e' THEN ${stagingType.empty} ELSE ${staged} END`;
-  });
+  const values = loadedValues(mapping);
   const sameKey = mapping.key.map((mapped) =>
     matches(mapping, mapped, values[mapping.columns.indexOf(mapped)]!),
   );
-  return `DELETE FROM ${table}
-WHERE EXISTS (SELECT 1 FROM ${STAGE} AS ${STAGED} WHERE ${sameKey.join(' AND ')});
-INSERT INTO ${table} (${mapping.columns.map(({ target }) => quoteName(target.name)).join(', ')})
-SELECT ${values.join(', ')}
-FROM ${STAGE} AS ${STAGED} WHERE LEFT(${STAGED}.marks, 1) = N'u';`;
+  const replace = (stage: Stage): string => `DELETE FROM ${table}
+WHERE EXISTS (SELECT 1 FROM ${stage.table} AS ${STAGED} WHERE ${sameKey.join(' AND ')});
+${insertStaged(mapping, stage, table)}`;
+  return stages.map(replace).join('\n');
+}
+
+/** Makes a temporary table, `table`, with the columns of the target. */
+export function createLike(mapping: TableMapping, table: string): string {
+  const columns = mapping.columns.map(
+    ({ target }) => `${quoteName(target.name)} ${describeTarget(target)} NULL`,
+  );
+  return `CREATE TABLE ${table} (${columns.join(', ')}) WITH (DISTRIBUTION = ROUND_ROBIN, HEAP);`;
+}
+
+/** `table` is quoted already. */
+export function insertStaged(mapping: TableMapping, stage: Stage, table: string): string {
+  return `INSERT INTO ${table} (${mapping.columns.map(({ target }) => quoteName(target.name)).join(', ')})
+SELECT ${loadedValues(mapping).join(', ')}
+FROM ${stage.table} AS ${STAGED} WHERE LEFT(${STAGED}.marks, 1) = N'u';`;
+}
+
+function loadedValues({ columns }: TableMapping): string[] {
+  return columns.map(({ stagingType: { load, empty } }, i) => {
+    const staged = `${STAGED}.${stagedName(i + 1)}`;
+    const loaded = load?.(staged) ?? staged;
+    if (!empty) return loaded;
+    return `CASE WHEN SUBSTRING(${STAGED}.marks, ${i + 2}, 1) = N'e' THEN ${empty} ELSE ${loaded} END`;
+  });
 }
 
 /** Needs the permissions of a batch and changes no row. */
@@ -159,6 +184,5 @@ function matches({ table }: TableMapping, { target, stagingType }: MappedColumn,
 
 function literal(value: Value): string {
   if (typeof value === 'string') return quoteText(value);
-  if (Buffer.isBuffer(value)) return quoteBytes(value);
   return typeof value === 'boolean' ? String(Number(value)) : String(value);
 }
