@@ -133,6 +133,13 @@ export interface SinkContext {
   isFormerPipeline?(name: string): boolean;
   /** The part of a budget that this replica may use: its share of the partitions, from 0 to 1. */
   share: number;
+  /** For one of the tables of a wildcard entry. Their sinks of one name share connections and budgets. */
+  entry?: {
+    /** The same object for all those sinks in a process. */
+    identity: object;
+    /** The part of the entry's budget that this process may use now, from 0 to 1. */
+    share(): number;
+  };
   /** Where relative paths start. */
   folder: string;
   limits: LimitSettings;

@@ -5,12 +5,16 @@ import { from as copyFrom } from 'pg-copy-streams';
 import type { PostgresOptions } from '../options.js';
 import { cancelStatement } from './cancel-request.js';
 import { logIn } from './login.js';
-import { isRowError } from './sql-errors.js';
+import { Pool } from './pool.js';
+import { isRowError, stateOf } from './sql-errors.js';
 
 /** How long a statement may still take once the sink has been told to stop waiting. */
 const GRACE_MS = 5000;
 /** The server ends a transaction whose client has been silent for this long, and frees its locks. */
 const IDLE_IN_TRANSACTION = '60s';
+/** How long a transaction waits for a lock while the pool is crowded. So blocked tables never hold all of it for long. */
+const CROWDED_LOCK_WAIT_MS = 2000;
+const READ_ONLY = '25006';
 
 const COPY_HEADER = Buffer.from('PGCOPY\n\xff\r\n\0\0\0\0\0\0\0\0\0', 'latin1');
 const COPY_TRAILER = Buffer.from([0xff, 0xff]);
@@ -24,23 +28,27 @@ export const LOCK_SPACE = 0x7461696c;
 export type Result<R = Record<string, unknown>> = pg.QueryResult<R & pg.QueryResultRow>;
 
 /**
- * One connection, made when it is needed and made again if it was lost between transactions. All work happens in
- * transactions and leaves nothing in the session, so a pooler may serve each from another backend.
+ * A sink's way to its database. All work happens in transactions and leaves nothing in the session, so each may have
+ * another connection: from the pool that the tables of wildcard entries share, or from a pooler.
  */
 export class Connection {
+  private readonly pool: Pool;
+  /** Only during a transaction. */
   private client: pg.Client | undefined;
   private queue: Promise<unknown> = Promise.resolve();
-  private busy = false;
   private closed = false;
   /** How many statements wait for their answer. */
   private pending = 0;
   private hangingUp: Promise<void> | undefined;
-  private loggingIn: AbortController | undefined;
+  private connecting: AbortController | undefined;
+  private readonly onError = (): void => this.hangUp();
 
   constructor(
     private readonly options: PostgresOptions,
-    private readonly context: Pick<SinkContext, 'folder' | 'signal'>,
-  ) {}
+    private readonly context: Pick<SinkContext, 'folder' | 'signal' | 'entry'>,
+  ) {
+    this.pool = Pool.join(options, context.folder, context.entry !== undefined);
+  }
 
   /**
    * Runs `work` in a transaction, after any that is under way, and commits unless it throws. The `opening`
@@ -51,17 +59,22 @@ export class Connection {
     work: (opened: Result[]) => Promise<T>,
     mode: string = 'ISOLATION LEVEL READ COMMITTED',
   ): Promise<T> {
-    const begin = [
+    const beginning = (): string[] => [
       `BEGIN ${mode}`,
       `SET LOCAL application_name = '${TRANSACTION_NAME}'`,
       `SET LOCAL idle_in_transaction_session_timeout = '${IDLE_IN_TRANSACTION}'`,
-      limitStatements(this.options.timeout),
+      limitStatements(
+        this.options.timeout,
+        this.pool.isCrowded ? CROWDED_LOCK_WAIT_MS : this.options.timeout,
+      ),
     ];
     const run = async (): Promise<T> => {
       if (this.closed) throw new Error('the sink is closed');
-      this.busy = true;
+      const { signal } = (this.connecting = new AbortController());
+      await this.borrow(signal);
       try {
-        if (!this.client) await this.connect();
+        if (!this.client) await this.connect(signal);
+        const begin = beginning();
         const opened = (await this.query([...begin, ...opening].join(';\n'))) as unknown as Result[];
         const result = await work(opened.slice(begin.length));
         const { command } = await this.query('COMMIT');
@@ -69,9 +82,11 @@ export class Connection {
         return result;
       } catch (error) {
         if (this.client) await this.query('ROLLBACK').catch(() => this.drop());
+        if (stateOf(error) === READ_ONLY) this.leaveServer();
         throw error;
       } finally {
-        this.busy = false;
+        this.pool.release(this.client?.off('error', this.onError));
+        this.client = undefined;
       }
     };
     const result = this.queue.then(run);
@@ -160,27 +175,41 @@ export class Connection {
   }
 
   async close(): Promise<void> {
+    const wasClosed = this.closed;
     this.closed = true;
-    this.loggingIn?.abort();
-    if (this.client && !this.busy) await this.watch(this.client.end(), 1000).catch(() => undefined);
     this.drop();
-    await this.hangingUp;
+    await Promise.all([this.hangingUp, wasClosed || this.pool.leave()]);
   }
 
-  private async connect(): Promise<void> {
-    const loggingIn = (this.loggingIn = new AbortController());
-    const track = (client: pg.Client): void => {
-      this.client = client;
-      // Without a listener, a server that hangs up on an idle connection would end the process.
-      client.on('error', () => this.client === client && this.drop());
-    };
+  private async borrow(signal: AbortSignal): Promise<void> {
+    const client = await this.watch(this.pool.borrow(signal));
+    if (client) this.hold(client);
+    if (!this.closed) return;
+    this.drop();
+    this.pool.release(undefined);
+    throw new Error('the sink is closed');
+  }
+
+  private async connect(signal: AbortSignal): Promise<void> {
+    // Without a listener, a server that hangs up on a connection that nobody holds would end the process.
+    const track = (client: pg.Client): void => this.hold(client.on('error', () => undefined));
     try {
-      await this.watch(logIn(this.options, { folder: this.context.folder, signal: loggingIn.signal, track }));
+      await this.watch(logIn(this.options, { folder: this.context.folder, signal, track }));
     } catch (error) {
-      loggingIn.abort();
       this.drop();
       throw error;
     }
+  }
+
+  private hold(client: pg.Client): void {
+    this.client?.off('error', this.onError);
+    this.client = client.on('error', this.onError);
+  }
+
+  /** After a failover, only a new connection finds the server that takes writes. */
+  private leaveServer(): void {
+    this.drop();
+    this.pool.closeIdle();
   }
 
   private live(): pg.Client {
@@ -188,9 +217,15 @@ export class Connection {
     return this.client;
   }
 
-  /** A pooler passes a cancel request on only while the client is connected, so that goes first. */
+  /** Gives up the connection, or the wait for one. */
   private drop(): void {
-    const { client } = this;
+    this.connecting?.abort();
+    this.hangUp();
+  }
+
+  /** A pooler passes a cancel request on only while the client is connected, so that goes first. */
+  private hangUp(): void {
+    const client = this.client?.off('error', this.onError);
     this.client = undefined;
     const hangUp = (): void => void client?.connection.stream.destroy();
     if (client && this.pending > 0) this.hangingUp = cancelStatement(client).then(hangUp);
@@ -228,10 +263,10 @@ export class Connection {
  * Has the server give up on a statement a little before the sink would, and on a lock before that, so that the error
  * says which it was. Lower limits of the role's stay.
  */
-function limitStatements(timeoutMs: number): string {
+function limitStatements(timeoutMs: number, lockWaitMs: number): string {
   const lower = (setting: string, ms: string): string =>
     `least(nullif(extract(epoch FROM current_setting('${setting}')::interval) * 1000, 0), ${ms})::integer`;
   return `SELECT set_config('statement_timeout', ms::text, true),
-      set_config('lock_timeout', ${lower('lock_timeout', 'ms * 0.8')}::text, true)
+      set_config('lock_timeout', ${lower('lock_timeout', `ms * 0.8, ${lockWaitMs}`)}::text, true)
     FROM (SELECT ${lower('statement_timeout', String(timeoutMs * 0.9))} AS ms OFFSET 0) limits`;
 }
