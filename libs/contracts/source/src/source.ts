@@ -81,6 +81,8 @@ export interface Step {
   position: Json;
   /** The highest version in the step, as status shows it. */
   version: number;
+  /** For a source with commits: when it made this version of the step, in milliseconds since 1970, if that is known. */
+  timeOf?(version: number): number | undefined;
   /** The step reaches what was the source's end when it was made. */
   caughtUp: boolean;
   /**
@@ -181,6 +183,11 @@ export interface Source {
    * held or refused, since a later one may put that right.
    */
   head?(): Promise<{ version: number; mark: string }>;
+  /**
+   * For a source with commits: the one that a position ends with. Undefined if the source's history does not lead on from
+   * there, as after it was replaced, so that its present versions are other ones.
+   */
+  commitAt?(position: Json): Promise<{ time: number | undefined } | undefined>;
   /** The newest snapshot after the version that follows `position` whose number of rows, by a cheap estimate, `isEnough`. */
   laterSnapshot?(position: Json, isEnough: (rows: number) => boolean): Promise<Step | undefined>;
   /** Asks for a call whenever `next` may have something new. It is a hint that saves waiting: the source is polled all the same. */

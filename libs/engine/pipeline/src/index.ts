@@ -4,6 +4,7 @@ export * from './topics/checkpoints.js';
 export * from './topics/control.js';
 export * from './topics/data-topics.js';
 export * from './topics/events.js';
+export * from './topics/marks.js';
 export * from './topics/names.js';
 export * from './topics/rejected.js';
 export * from './topics/schemas.js';

@@ -1,4 +1,4 @@
-import { fingerprintOf, type Evolved, type Reject } from '#libs/contracts/source';
+import { fingerprintOf, type Evolved, type Reject, type Step } from '#libs/contracts/source';
 import { keyColumnsOf, RowCodec, rowToJson, type Column } from '#libs/core/change';
 import type { PipelineConfig } from '#libs/core/config';
 import type { Json } from '#libs/core/text';
@@ -19,6 +19,7 @@ import {
 } from '#libs/platform/kafka';
 import { KeyWidths } from './key-widths.js';
 import { ensureLayout, type Layout } from './layout.js';
+import { MarkWriter } from './mark-writer.js';
 
 const LONGEST_TRANSACTION_MS = 5000;
 
@@ -26,6 +27,8 @@ export interface Completion {
   entries?: ReadonlyMap<string, Json>;
   /** Requests that this transaction fulfils. */
   requests?: Iterable<string>;
+  /** The checkpoint's version is then published whole, and nothing of a later one. It gets a mark with this time. */
+  whole?: { time: number | undefined };
 }
 
 /** A pipeline's fenced producer and its stored state. Events and the checkpoint that covers them commit together. */
@@ -36,6 +39,8 @@ export class Publisher {
   phase: State = 'running';
   /** Set if the key's type has widened. */
   keyWidths: KeyWidths | undefined;
+  /** When the search for the source's present end began. */
+  lookedAt = Date.now();
   private definitionIsNew = false;
   private budget = 0;
   private committedAt = Date.now();
@@ -45,6 +50,7 @@ export class Publisher {
     readonly pipeline: PipelineConfig,
     readonly status: WorkerStatus,
     readonly producer: Producer,
+    readonly marks: MarkWriter,
     readonly layout: Layout,
     readonly maxMessageBytes: number,
     /** As last committed; undefined for a new pipeline. */
@@ -70,7 +76,10 @@ export class Publisher {
     );
     if (definition) await kafka.schemas.verify(name, definition);
     const layout = await ensureLayout(kafka, pipeline, definition, byOperator);
-    const { maxMessageBytes } = await kafka.topics.limits(kafka.names.changes(name));
+    const [{ maxMessageBytes }, marks] = await Promise.all([
+      kafka.topics.limits(kafka.names.changes(name)),
+      MarkWriter.open(kafka, name, producer, layout.partitions),
+    ]);
     producer.limitBatches(maxMessageBytes);
     const { checkpoints } = kafka;
     const publisher = new Publisher(
@@ -78,6 +87,7 @@ export class Publisher {
       pipeline,
       status,
       producer,
+      marks,
       layout,
       maxMessageBytes,
       checkpoints.checkpoint(name),
@@ -185,7 +195,18 @@ export class Publisher {
     this.budget = 0;
   }
 
-  async commit(checkpoint: Checkpoint, { entries, requests = [] }: Completion = {}): Promise<void> {
+  /**
+   * What this checkpoint of a step completes. A source without commits is whole only at its end, and a step of several
+   * transactions may be the replay of an end of long ago.
+   */
+  wholeAt(step: Step, checkpoint: Checkpoint): Completion['whole'] {
+    if (checkpoint.version === undefined) return undefined;
+    if (step.timeOf) return { time: step.timeOf(checkpoint.version) };
+    const isNews = step.caughtUp && !this.checkpoint?.pending && !this.marks.covers(checkpoint);
+    return isNews ? { time: this.lookedAt } : undefined;
+  }
+
+  async commit(checkpoint: Checkpoint, { entries, requests = [], whole }: Completion = {}): Promise<void> {
     const { kafka, producer, counts } = this;
     const { name } = this.pipeline;
     this.budget = Math.min(
@@ -198,7 +219,11 @@ export class Publisher {
       definition: this.definitionIsNew ? this.definition : undefined,
     });
     for (const id of requests) kafka.control.writeRequest(producer, name, null, id);
-    await producer.commit();
+    const { epoch, version } = checkpoint;
+    await this.marks.commit(
+      whole && { epoch, version: version!, time: whole.time, definition: this.definition! },
+      !this.checkpoint?.pending && !this.checkpoint?.resync,
+    );
 
     this.checkpoint = checkpoint;
     this.definitionIsNew = false;

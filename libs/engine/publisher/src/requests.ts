@@ -25,6 +25,10 @@ export class Requests {
     );
   }
 
+  catchUps(): string[] {
+    return this.open().flatMap(([id, { type }]) => (type === 'catch-up' ? [id] : []));
+  }
+
   fulfil(ids: Iterable<string>): void {
     for (const id of ids) this.fulfilled.add(id);
   }

@@ -11,7 +11,9 @@ import { hasCode, TailraceError } from '#libs/core/errors';
 import { VERIFY_EVERY_MS } from '#libs/engine/pipeline';
 import type { Engine } from '#libs/platform/duckdb';
 import type { SourceAuditor } from './audit/source-auditor.js';
+import { CatchUp } from './catch-up.js';
 import { KeyIndex } from './keys/key-index.js';
+import { OffsetsMoved } from './mark-writer.js';
 import { PollInterval } from './poll-interval.js';
 import type { Publisher } from './publisher.js';
 import { reportRepeatedKeys } from './repeated-keys.js';
@@ -57,6 +59,7 @@ export class SourceWorker {
   private justResynced = false;
   private shape: CurrentShape | undefined;
   private readonly requests: Requests;
+  private readonly catchUp: CatchUp;
   private readonly interval: PollInterval;
   private topicsVerifiedAt = Date.now();
 
@@ -70,6 +73,7 @@ export class SourceWorker {
     private readonly backoff: ResyncBackoff,
   ) {
     this.requests = new Requests(publisher.kafka.control, publisher.pipeline.name);
+    this.catchUp = new CatchUp(publisher, source, this.requests);
     this.interval = new PollInterval(minPollMs, publisher.pipeline.pollInterval);
   }
 
@@ -78,10 +82,14 @@ export class SourceWorker {
     publisher.status.update({ version: publisher.checkpoint?.version });
     try {
       await this.resyncIfNeeded(start);
+      if (this.source.commitAt) await this.catchUp.mark();
       reportRepeatedKeys(publisher, publisher.checkpoint?.repeatedKeys);
       reportWarnings(publisher);
       this.wakeOnNews();
       while (!signal.aborted) await this.poll();
+    } catch (error) {
+      // Nothing is wrong: the next attempt publishes the step again.
+      if (!(error instanceof OffsetsMoved)) throw error;
     } finally {
       this.dropShape();
     }
@@ -134,13 +142,16 @@ export class SourceWorker {
     if (status.draining) await kafka.control.table.sync(this.signal);
     await this.verifyTopics();
 
+    this.catchUp.begin();
     const polledAt = Date.now();
     const caughtUp = await this.advance().catch((error: unknown) => this.awaitSource(error));
     if (!caughtUp) return;
     await this.serveResyncRequests();
     const reason = reasonInWarnings(publisher);
     if (reason) await this.resync(reason);
-    if (!(await this.auditor.turn(polledAt))) return;
+    const isDone = await this.auditor.turn(polledAt);
+    await this.catchUp.finish();
+    if (!isDone) return;
 
     status.progress();
     publisher.caughtUp();

@@ -19,6 +19,8 @@ export interface Backlog {
   topic: string;
   partition: number;
   batches: Buffer[];
+  /** The offset after the last batch that was stored, if the broker told it. */
+  end?: number;
 }
 
 /** The first batch of a backlog. */
@@ -134,7 +136,9 @@ export class Delivery {
     const { transactionalId } = this.sender;
     const refused = await this.cluster.leader(leader, request, lane, (broker) => {
       onSending?.();
-      return produce(broker, transactionalId, request);
+      return produce(broker, transactionalId, request, ({ backlog, bytes }, baseOffset) => {
+        backlog.end = baseOffset < 0 ? undefined : baseOffset + bytes.readInt32BE(AT.count);
+      });
     });
     this.cluster.limits.prove(sizeOf(request));
     for (const head of request) if (!refused.has(head)) recycle(head.backlog.batches.shift()!);

@@ -1,7 +1,7 @@
 import { inBackground } from '#libs/core/async';
 import { TailraceError } from '#libs/core/errors';
 import type { Cluster } from './connection/cluster.js';
-import { allOf, Delivery } from './delivery.js';
+import { allOf, Delivery, type Backlog } from './delivery.js';
 import { brokerError } from './errors.js';
 import type { Broker, TransactionIdentity } from './protocol/kafkajs-parts.js';
 import { txnOffsetCommit, type Consumed } from './protocol/offset-requests.js';
@@ -36,6 +36,10 @@ interface Outbox {
   sealed: Buffer[];
   sequence: number;
   enlisted: boolean;
+  /** How many records of the open transaction are sealed. */
+  records: number;
+  /** The offset after the last that was stored, if the broker told it. */
+  end?: number;
 }
 
 /**
@@ -115,17 +119,34 @@ export class Producer {
     this.sending = inBackground(this.send());
   }
 
+  /** How many records the open transaction has in each partition of a topic, without those that have none. */
+  recordCounts(topic: string): Map<number, number> {
+    const counts = new Map<number, number>();
+    this.outboxes.get(topic)?.forEach(({ partition, records, writer }) => {
+      if (records + writer.count > 0) counts.set(partition, records + writer.count);
+    });
+    return counts;
+  }
+
+  /** Has all records stored, and leaves the transaction open. Returns where its records end in a topic, as far as known. */
+  async flush(topic: string): Promise<Map<number, number>> {
+    await this.sendAll();
+    const ends = new Map<number, number>();
+    this.outboxes.get(topic)?.forEach(({ partition, records, end }) => {
+      if (records > 0 && end !== undefined) ends.set(partition, end);
+    });
+    return ends;
+  }
+
   /** Commits the records, together with a group's offsets if they are given. */
   async commit(consumed?: Consumed): Promise<void> {
-    await this.sending;
-    for (const outbox of this.all()) this.seal(outbox);
-    await this.send(consumed?.membership.groupId);
+    await this.sendAll(consumed?.membership.groupId);
     if (consumed) await this.sendOffsets(consumed);
     if (this.open)
       await this.transact((broker, identity) => broker.endTxn({ ...identity, transactionResult: true }));
     this.open = false;
     this.bytes = 0;
-    for (const outbox of this.all()) outbox.enlisted = false;
+    for (const outbox of this.all()) Object.assign(outbox, { enlisted: false, records: 0 });
   }
 
   /** Tries to abort an open transaction, so that readers need not wait for its timeout. */
@@ -157,7 +178,16 @@ export class Producer {
   private createOutbox(topic: string, partition: number): Outbox {
     if (!this.outboxes.has(topic)) this.outboxes.set(topic, []);
     const [writer, batchBytes] = [new BatchWriter(), this.batchLimit(topic)];
-    const outbox = { topic, partition, writer, batchBytes, sealed: [], sequence: 0, enlisted: false };
+    const outbox = {
+      topic,
+      partition,
+      writer,
+      batchBytes,
+      sealed: [],
+      sequence: 0,
+      enlisted: false,
+      records: 0,
+    };
     return (this.outboxes.get(topic)![partition] = outbox);
   }
 
@@ -169,6 +199,7 @@ export class Producer {
     const { writer, sequence } = outbox;
     if (writer.count === 0) return;
     outbox.sequence = (sequence + writer.count) % 2 ** 31;
+    outbox.records += writer.count;
     const identity = this.identity && {
       ...this.identity,
       producerId: BigInt(this.identity.producerId),
@@ -178,10 +209,16 @@ export class Producer {
     outbox.batchBytes = this.batchLimit(outbox.topic);
   }
 
+  private async sendAll(groupId?: string): Promise<void> {
+    await this.sending;
+    for (const outbox of this.all()) this.seal(outbox);
+    await this.send(groupId);
+  }
+
   /** A group whose offsets will follow is added to the transaction while the records travel. */
   private async send(groupId?: string): Promise<void> {
     const due = this.due();
-    const backlogs = due.map(({ topic, partition, sealed }) => ({
+    const backlogs = due.map(({ topic, partition, sealed }): Backlog => ({
       topic,
       partition,
       batches: sealed.splice(0),
@@ -191,6 +228,7 @@ export class Producer {
       this.delivery.send(backlogs),
       ...(groupId === undefined ? [] : [this.enlistGroup(groupId)]),
     ]);
+    for (const [i, outbox] of due.entries()) outbox.end = backlogs[i]!.end;
   }
 
   /** On another connection than the records, since a broker serves one request at a time on each. */

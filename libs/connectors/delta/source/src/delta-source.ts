@@ -1,4 +1,5 @@
 import {
+  commitTime,
   DeltaTable,
   firstVersionSince,
   headForChanges,
@@ -13,7 +14,7 @@ import {
   type TableHead,
 } from '#libs/connectors/delta/log';
 import { ChangeReader, type ChangeRun, scanFiles } from '#libs/connectors/delta/scan';
-import type { Source, SourceContext, Step } from '#libs/contracts/source';
+import { HISTORY_LOST, type Source, type SourceContext, type Step } from '#libs/contracts/source';
 import type { Column } from '#libs/core/change';
 import { addFinding, hasCode, type Finding } from '#libs/core/errors';
 import type { Json } from '#libs/core/text';
@@ -45,7 +46,7 @@ export class DeltaSource implements Source {
   private listener: (() => void) | undefined;
   private unwatch: (() => void) | undefined;
 
-  private constructor(
+  constructor(
     private readonly table: DeltaTable,
     private readonly options: DeltaSourceOptions,
     private readonly pipeline: string,
@@ -132,6 +133,18 @@ export class DeltaSource implements Source {
     return { version, mark: `${version} ${(await store.stat(logPath(version, 'json')))?.etag}` };
   }
 
+  async commitAt(stored: Json): Promise<{ time: number | undefined } | undefined> {
+    const position = parsePosition(stored);
+    try {
+      await locateCursor(this.table, position, this.pipeline);
+    } catch (error) {
+      if (hasCode(error, HISTORY_LOST, 'DELTA_TABLE_REPLACED')) return undefined;
+      throw error;
+    }
+    const commit = await this.table.commit(position.version);
+    return { time: commit && commitTime(commit) };
+  }
+
   onNews(listener: () => void): void {
     this.listener = listener;
   }
@@ -202,7 +215,10 @@ export class DeltaSource implements Source {
       commits: [],
       files: [],
     };
-    return changesStep(table, this.files, run, position, true);
+    return {
+      ...changesStep(table, this.files, run, position, true),
+      timeOf: () => commit && commitTime(commit),
+    };
   }
 
   private async after(position: Position): Promise<Step | undefined> {

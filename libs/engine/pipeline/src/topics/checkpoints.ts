@@ -5,6 +5,7 @@ import type { Json } from '#libs/core/text';
 import type { Producer } from '#libs/platform/kafka';
 import { randomUUID } from 'node:crypto';
 import type { SourceAudit } from '../audit.js';
+import type { Mark } from './marks.js';
 import type { TopicTable } from './topic-table.js';
 
 /** What a pipeline is, as its source last published it. It changes rarely. */
@@ -54,7 +55,10 @@ export interface Checkpoint {
   held?: { id: string; deletes: number; rows: number };
 }
 
-/** The records of the checkpoints topic: `P`, `P/definition`, `P/owner`, `P/audit`, `P/landmark` and `P/entry/NAME`. */
+/**
+ * The records of the checkpoints topic: `P`, `P/definition`, `P/mark`, `P/mark/schema`, `P/owner`, `P/audit`, `P/landmark`
+ * and `P/entry/NAME`.
+ */
 export class Checkpoints {
   constructor(readonly table: TopicTable) {}
 
@@ -80,6 +84,25 @@ export class Checkpoints {
 
   definition(pipeline: string): Definition | undefined {
     return this.table.get(pipeline, 'definition');
+  }
+
+  /** The newest mark, unless it is of topics that the pipeline no longer has. */
+  mark(pipeline: string): Mark | undefined {
+    const mark = this.table.get<Omit<Mark, 'schema'>>(pipeline, 'mark');
+    const shape = mark && this.table.get<Pick<Mark, 'schemaIds' | 'schema'>>(pipeline, 'mark/schema');
+    if (!mark || !shape || JSON.stringify(shape.schemaIds) !== JSON.stringify(mark.schemaIds))
+      return undefined;
+    const definition = this.definition(pipeline);
+    const isCurrent = mark.stream === definition?.stream && mark.topicId === definition.topicIds.changes;
+    return isCurrent ? { ...mark, schema: shape.schema } : undefined;
+  }
+
+  /** The schema is large and seldom changes, so it has a record of its own. */
+  writeMark(producer: Producer, pipeline: string, { schema, ...mark }: Mark, last: Mark | undefined): void {
+    const { schemaIds } = mark;
+    if (schema !== last?.schema || schemaIds !== last.schemaIds)
+      this.table.write(producer, pipeline, 'mark/schema', { schemaIds, schema });
+    this.table.write(producer, pipeline, 'mark', mark);
   }
 
   audit(pipeline: string): SourceAudit | undefined {

@@ -17,7 +17,9 @@ export type Request =
       /** Publishes every row, changed or not. */
       everyRow?: boolean;
     }
-  | { type: 'allow-deletes'; hold: string };
+  | { type: 'allow-deletes'; hold: string }
+  /** It is complete once all that the source holds now has been published and marked. */
+  | { type: 'catch-up' };
 
 export interface AuditRequest {
   mark: string;

@@ -16,6 +16,8 @@ import { decodeStored, encodeStored } from './stored-json.js';
 
 /** Every process follows every source's checkpoints, and none needs each as it comes. After one it rests, unless it is asked to sync. */
 const REST_MS = 900;
+/** The names of a checkpoint and of the mark that may follow it. */
+const ROUTINE = ['', 'mark'];
 
 interface Section {
   values: Map<string, string>;
@@ -159,7 +161,7 @@ export class TopicTable {
         while (!signal.aborted) {
           let isRoutine = false;
           for (const slice of await reader.read(Infinity, signal)) {
-            for (const record of slice.records) isRoutine = this.take(record) === '';
+            for (const record of slice.records) isRoutine = ROUTINE.includes(this.take(record));
             if (slice.records.length > 0) this.life!.landmark = landmarkOf(0, slice.records.at(-1)!);
             this.position = slice.next;
           }

@@ -74,7 +74,11 @@ export class Resync {
         repeatedKeys,
         warnings: step.warnings?.(),
       };
-      await publisher.commit(done, { entries: step.entries, requests: order.requests });
+      await publisher.commit(done, {
+        entries: step.entries,
+        requests: order.requests,
+        whole: publisher.wholeAt(step, done),
+      });
       publisher.status.update({ version: step.version });
       reportRepeatedKeys(publisher, repeatedKeys);
       return { rows, differences };

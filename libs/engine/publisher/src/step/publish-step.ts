@@ -1,5 +1,6 @@
 import { inOrder, META, orderWithinKey, relationsOf, type Relation, type Step } from '#libs/contracts/source';
 import { ByteWriter } from '#libs/core/change';
+import type { Checkpoint } from '#libs/engine/pipeline';
 import { sortedChunks, type Session } from '#libs/platform/duckdb';
 import { spanOf, WIRE_PREFIX_BYTES, wirePrefix } from '#libs/platform/kafka';
 import { EventWriter } from '../event-writer.js';
@@ -55,7 +56,12 @@ export class StepPublisher {
       await publisher.producer.push();
     }
     publisher.phase = 'running';
-    await publisher.commit(progress.finished(), { entries: step.entries, requests: this.approvals.keys() });
+    const finished = progress.finished();
+    await publisher.commit(finished, {
+      entries: step.entries,
+      requests: this.approvals.keys(),
+      whole: publisher.wholeAt(step, finished),
+    });
     publisher.status.update({ version: step.version, backlog: 0, repeatedKeys: progress.repeatedKeys });
   }
 
@@ -95,9 +101,20 @@ export class StepPublisher {
     if (winning?.hasNullKey) await rejectNullKeys(session, publisher, sound.sql, shape.transforms);
     Object.assign(progress, after);
 
-    if (obstacle) await publisher.commit({ ...(await progress.before(end)), held: obstacle.hold });
+    if (obstacle) await this.stopBefore(end, obstacle.hold);
     reportRepeatedKeys(publisher, after.repeatedKeys, obstacle && !after.repeatedKeys ? [] : repeated);
     if (obstacle) throw obstacle.error;
+  }
+
+  /** Commits the versions below `end`, if the step has any. */
+  private async stopBefore(end: number, held: Checkpoint['held']): Promise<void> {
+    const { publisher, step } = this;
+    const checkpoint = await this.progress.before(end);
+    const hasMoved = checkpoint.version !== publisher.checkpoint?.version;
+    await publisher.commit(
+      { ...checkpoint, held },
+      { whole: hasMoved ? publisher.wholeAt(step, checkpoint) : undefined },
+    );
   }
 
   private async *sorted(relation: Relation): AsyncIterable<RowCursor> {

@@ -19,12 +19,13 @@ export interface FetchedPartition {
 
 /**
  * Resolves once all in-sync replicas hold the batches, with the errors of those that were refused. A partition takes one
- * batch in a request.
+ * batch in a request. `onStored` hears the offset of each batch's first record.
  */
-export function produce(
+export function produce<Batch extends OutgoingBatch>(
   broker: Broker,
   transactionalId: string | null,
-  batches: readonly OutgoingBatch[],
+  batches: readonly Batch[],
+  onStored?: (batch: Batch, baseOffset: number) => void,
 ): Promise<Map<OutgoingBatch, Error>> {
   const api = negotiate(broker, 'Produce');
   const fields = (): FieldWriter => new FieldWriter(api.flexible);
@@ -41,11 +42,11 @@ export function produce(
     answer.structs(() => {
       const topic = answer.string();
       answer.structs(() => {
-        const [partition, code] = [answer.int32(), answer.int16()];
-        answer.raw(api.version >= 5 ? 24 : 16); // base offset, append time, log start
-        if (code === 0) return;
+        const [partition, code, baseOffset] = [answer.int32(), answer.int16(), answer.int64()];
+        answer.raw(api.version >= 5 ? 16 : 8); // append time, log start
         const batch = batches.find((each) => each.topic === topic && each.partition === partition);
-        refused.set(batch!, errorFromCode(code));
+        if (code === 0) onStored?.(batch!, baseOffset);
+        else refused.set(batch!, errorFromCode(code));
       });
     });
     return { value: refused, throttleMs: answer.int32() };

@@ -1,0 +1,54 @@
+import type { Source } from '#libs/contracts/source';
+import { asTailraceError } from '#libs/core/errors';
+import type { Publisher } from './publisher.js';
+import type { Requests } from './requests.js';
+
+/** The polls from one end of a source to the next. Once they are over, all that it held when they began is published. */
+export class CatchUp {
+  /** Those that were open when it began. Undefined between two. */
+  private asked: string[] | undefined;
+
+  constructor(
+    private readonly publisher: Publisher,
+    private readonly source: Source,
+    private readonly requests: Requests,
+  ) {}
+
+  /** Call it before each poll. */
+  begin(): void {
+    if (this.asked) return;
+    this.asked = this.requests.catchUps();
+    this.publisher.lookedAt = Date.now();
+  }
+
+  /** Marks what is published, unless its last step did, and tells those who wait for it. */
+  async finish(): Promise<void> {
+    const asked = this.asked ?? [];
+    this.asked = undefined;
+    await this.mark(asked);
+  }
+
+  /** A checkpoint has no mark if an earlier release wrote it, or after an audit's repairs. */
+  async mark(requests: string[] = []): Promise<void> {
+    const { publisher } = this;
+    const { checkpoint } = publisher;
+    if (checkpoint?.version === undefined || checkpoint.pending || checkpoint.resync) return;
+    const isMarked = publisher.marks.covers(checkpoint);
+    if (isMarked && requests.length === 0) return;
+    const whole = isMarked ? undefined : { time: await this.timeOfCheckpoint() };
+    await publisher.commit(checkpoint, { whole, requests });
+    this.requests.fulfil(requests);
+  }
+
+  private async timeOfCheckpoint(): Promise<number | undefined> {
+    const { source, publisher } = this;
+    if (!source.commitAt) return publisher.lookedAt;
+    try {
+      return (await source.commitAt(publisher.checkpoint!.position!))?.time;
+    } catch (error) {
+      // The next poll meets a stop too, and knows the ways past it.
+      if (asTailraceError(error).action === 'retry') throw error;
+      return undefined;
+    }
+  }
+}
