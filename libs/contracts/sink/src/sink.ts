@@ -156,6 +156,8 @@ export interface SinkPlugin<Options = unknown> extends ConfigurablePlugin<Option
   lingerMs?(options: Options): number;
   /** True if it is made to write beside other pipelines, each to its own columns. */
   sharesTarget?(options: Options): boolean;
+  /** True if two targets whose names differ only in case may be one. */
+  ignoresCase?: boolean;
   /** Where it writes, for people. No secrets. */
   describe(options: Options): string;
   open(options: Options, context: SinkContext): Promise<Sink>;

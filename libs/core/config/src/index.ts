@@ -8,3 +8,4 @@ export { variableLookup } from './parsing/variables.js';
 export * from './plugin.js';
 export { lastRead, readAgain } from './rereading.js';
 export * from './settings.js';
+export * from './table-names.js';

@@ -28,6 +28,8 @@ export interface GroupSession<Share> {
    */
   confirm(): Promise<void>;
   commit(topic: string, offsets: ReadonlyMap<number, GroupOffset>): Promise<void>;
+  /** Gives the share up, and joins again with what the member offers by then. */
+  rejoin(): void;
 }
 
 /** A member of a Kafka group. It heartbeats on a connection of its own, however long the work takes. */
@@ -40,7 +42,8 @@ export class GroupMember<Share> {
   constructor(
     private readonly cluster: Cluster,
     private readonly groupId: string,
-    private readonly sharing: Sharing<Share>,
+    /** A function is asked at each join. */
+    private readonly sharing: Sharing<Share> | (() => Sharing<Share>),
   ) {
     this.lane = cluster.ownLane();
   }
@@ -62,7 +65,8 @@ export class GroupMember<Share> {
   }
 
   private async join(signal: AbortSignal): Promise<{ generation: number; share: Share } | undefined> {
-    const { groupId, sharing } = this;
+    const { groupId } = this;
+    const sharing = typeof this.sharing === 'function' ? this.sharing() : this.sharing;
     const timeoutMs = REBALANCE_TIMEOUT_MS + 10_000;
     const sessionTimeout = this.cluster.limits.sessionTimeoutMs.value;
     const interrupt = (): void => this.cluster.closeLane(this.lane);
@@ -139,7 +143,7 @@ export class GroupMember<Share> {
     const finished = new Bell();
     let working = true;
     const outcome = inBackground(
-      work({ share, membership: member, signal: scope.signal, confirm, commit })
+      work({ share, membership: member, signal: scope.signal, confirm, commit, rejoin: () => scope.abort() })
         .then(() => new Bell().wait(Infinity, scope.signal))
         .finally(() => {
           working = false;

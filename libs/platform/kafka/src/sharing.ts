@@ -54,7 +54,17 @@ export function sharePartitions(
   };
 }
 
-/** Named jobs. Each goes to the least busy of the members that offer to do it. */
+/** Nothing to divide: a share is the number of members. */
+export function shareEqually(): Sharing<number> {
+  return {
+    protocolType: 'tailrace',
+    offer: Buffer.alloc(0),
+    divide: (offers) => offers.map(() => Buffer.from(String(offers.length))),
+    read: (bytes) => Number(bytes.toString()) || 1,
+  };
+}
+
+/** Named jobs. Each goes to the least busy of the members that offer to do it, so one that is offered last moves no other. */
 export function shareJobs(offered: readonly string[]): Sharing<string[]> {
   const read = (bytes: Buffer): string[] =>
     bytes.length > 0 ? (JSON.parse(bytes.toString()) as string[]) : [];
@@ -63,7 +73,7 @@ export function shareJobs(offered: readonly string[]): Sharing<string[]> {
     offer: Buffer.from(JSON.stringify(offered)),
     divide: (offers) => {
       const members = offers.map((offer) => ({ able: read(offer), jobs: [] as string[] }));
-      for (const job of [...new Set(members.flatMap((member) => member.able))].sort()) {
+      for (const job of new Set(members.flatMap((member) => member.able))) {
         const able = members.filter((member) => member.able.includes(job));
         able.reduce((best, member) => (member.jobs.length < best.jobs.length ? member : best)).jobs.push(job);
       }

@@ -67,6 +67,11 @@ export function parseLocation(location: string): Location {
   };
 }
 
+/** The name of a file or folder, as it is written inside this location. */
+export function spellName(location: string, name: string): string {
+  return /^file:\//i.test(location) ? name.replaceAll('%', '%25') : name;
+}
+
 /** Reads an absolute URI found in a table's metadata, where every path is URL-encoded. */
 export function parseUri(uri: string): Location | undefined {
   try {

@@ -57,6 +57,8 @@ export interface Store {
   stream(path: string, options?: ReadOptions): Promise<Readable | undefined>;
   /** Files only, a page at a time, in the byte order of their names within each folder. An absent folder is empty. */
   list(folder: string, options?: ListOptions): AsyncIterable<FileInfo>;
+  /** The names of the folders directly in a folder, in no order. An absent folder has none. */
+  folders(folder: string): Promise<string[]>;
 
   /**
    * Where the store can tell, calls `listener` with the name of a file that appears whole in a folder, until the function that

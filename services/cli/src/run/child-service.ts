@@ -34,8 +34,13 @@ export class ChildService implements RunningService {
 
   reports(): Report[] {
     if (this.current.length === 0) return this.earlier;
-    return this.current.map((report, i) => {
-      const totals = COUNTS.map((count) => [count, report[count] + (this.earlier[i]?.[count] ?? 0)]);
+    const workerOf = ({ pipeline, sink }: Report): string => `${pipeline}/${sink}`;
+    const earlier = new Map(this.earlier.map((report) => [workerOf(report), report]));
+    return this.current.map((report) => {
+      const totals = COUNTS.map((count) => [
+        count,
+        report[count] + (earlier.get(workerOf(report))?.[count] ?? 0),
+      ]);
       return { ...report, ...Object.fromEntries(totals) } as Report;
     });
   }

@@ -17,6 +17,7 @@ import { MeteredClient } from './metered-client.js';
 import { describeContainer, type ConnectionOptions } from './options.js';
 import { PartitionRanges } from './ranges.js';
 import { SessionClient } from './session-tokens.js';
+import { sharedBudget, type BudgetGroup } from './shared-budget.js';
 import { readProvisioned } from './throughput.js';
 
 const REREAD_THROUGHPUT_MS = 60_000;
@@ -29,6 +30,8 @@ export interface ConnectionContext {
   signal: AbortSignal;
   /** This replica's part of the budget. All of it if left out. */
   share?: number;
+  /** In place of that, where the containers of a wildcard entry share one budget. */
+  entry?: BudgetGroup;
   /** What carries requests, in place of the SDK's own client. */
   httpClient?: HttpClient;
 }
@@ -97,7 +100,11 @@ export class CosmosConnection {
     context.signal.addEventListener('abort', this.abort);
     this.name = describeContainer(options);
     this.provisioned = provisionedThroughput;
-    this.budget = new Budget(() => this.wholeRate() * (context.share || 1));
+    const { requestUnitsPerSecond, throughputFraction } = options.throttle;
+    this.budget =
+      context.entry && (requestUnitsPerSecond ?? throughputFraction)
+        ? sharedBudget(context.entry, () => this.wholeRate(), this.scope.signal)
+        : new Budget(() => this.wholeRate() * (context.share || 1));
     this.ranges = new PartitionRanges(() => this.container, this.budget.rate);
     this.http = new MeteredClient(inner, this.budget, this.scope.signal, this.ranges);
     this.session = new SessionClient(this.http, {

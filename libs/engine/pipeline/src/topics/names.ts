@@ -39,6 +39,11 @@ export class Names {
     return `${this.prefix}.${pipeline}.${sink}`;
   }
 
+  /** The replicas among which a wildcard entry's throttle is divided. No sink's group has as many parts. */
+  throttleGroup(entry: string, sink: string): string {
+    return `${this.prefix}.${entry}.${sink}.throttle.replicas`;
+  }
+
   sourceTransaction(pipeline: string): string {
     return `${this.prefix}.${pipeline}.source`;
   }

@@ -68,7 +68,7 @@ export async function supervise(
 
 /** Runs `attempt` until the signal aborts, reporting each failure to the workers that depend on it. */
 export async function persist(
-  statuses: readonly WorkerStatus[],
+  workers: readonly WorkerStatus[] | (() => readonly WorkerStatus[]),
   signal: AbortSignal,
   attempt: () => Promise<void>,
 ): Promise<void> {
@@ -77,6 +77,7 @@ export async function persist(
     await attempt().catch(async (thrown: unknown) => {
       if (signal.aborted) return;
       const error = asTailraceError(thrown);
+      const statuses = typeof workers === 'function' ? workers() : workers;
       if (statuses.every((status) => status.failingSince === undefined)) backoff.reset();
       for (const status of statuses) status.fail(error);
       await withScope(signal, (scope) => {

@@ -87,7 +87,8 @@ export class AzureBucket implements Bucket {
         modifiedMs: properties.lastModified.getTime(),
         etag: plainEtag(properties.etag),
       }));
-    return { files, token: page.continuationToken || undefined };
+    const folders = (page.segment.blobPrefixes as { name: string }[] | undefined)?.map(({ name }) => name);
+    return { files, folders, token: page.continuationToken || undefined };
   }
 
   async put(

@@ -61,6 +61,19 @@ export class LocalStore implements Store {
     return this.walk(joinPath(folder), options, []);
   }
 
+  async folders(folder: string): Promise<string[]> {
+    const absent = (error: unknown): undefined => this.absent(error, 'list', folder);
+    const entries = (await readdir(this.localPath(folder), { withFileTypes: true }).catch(absent)) ?? [];
+    const names: string[] = [];
+    for (const entry of entries) {
+      const target = entry.isSymbolicLink()
+        ? await stat(this.localPath(join(folder, entry.name))).catch(() => undefined)
+        : entry;
+      if (target?.isDirectory()) names.push(entry.name);
+    }
+    return names;
+  }
+
   watch(folder: string, listener: (name: string) => void): () => void {
     return watchArrivals(this.localPath(folder), listener);
   }

@@ -34,6 +34,8 @@ export interface PageRequest {
 export interface Page {
   /** With whole keys as paths. It may hold more than was asked for. */
   files: FileInfo[];
+  /** The keys of the folders, each with its slash, if the request is not recursive and starts at the first file. */
+  folders?: string[];
   token: string | undefined;
 }
 

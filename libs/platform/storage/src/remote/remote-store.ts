@@ -88,6 +88,25 @@ export class RemoteStore implements Store {
     } while (token);
   }
 
+  async folders(folder: string): Promise<string[]> {
+    const prefix = this.key(folder) && `${this.key(folder)}/`;
+    const names = new Set<string>();
+    let token: string | undefined;
+    do {
+      const request = {
+        prefix,
+        recursive: false,
+        startAfter: undefined,
+        token,
+        size: this.settings.pageSize,
+      };
+      const page = (await this.requests('list', folder).send((signal) => this.bucket.page(request, signal)))!;
+      for (const key of page.folders ?? []) names.add(key.slice(prefix.length, -1));
+      token = page.token;
+    } while (token);
+    return [...names].filter((name) => !['', '.', '..'].includes(name));
+  }
+
   async put(path: string, data: Uint8Array | string): Promise<void> {
     const [bytes, writeId] = [bufferOf(data), randomUUID()];
     const put = (signal: AbortSignal): Promise<void> =>
