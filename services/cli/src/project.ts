@@ -1,5 +1,5 @@
 // The command reads a config with every connector, so it finds a mistake in any block.
-import type { Config } from '#libs/core/config';
+import type { Config, LoadOptions } from '#libs/core/config';
 import * as host from '#libs/engine/host/process';
 import { plugins } from './plugins.js';
 
@@ -13,6 +13,7 @@ export function openProject(
   file: string,
   say: (message: string) => void,
   signal?: AbortSignal,
+  options?: LoadOptions,
 ): Promise<host.Project> {
-  return host.openProject(file, plugins, say, signal);
+  return host.openProject(file, plugins, say, signal, options);
 }

@@ -2,8 +2,10 @@ import type { PipelineConfig } from '#libs/core/config';
 import {
   allowDeletes,
   allowPruning,
+  FEW_PIPELINES,
   listParked,
   lookUpKey,
+  overviewOf,
   requestResync,
   type Found,
 } from '#libs/engine/operations';
@@ -28,11 +30,12 @@ export class ApiController {
   @Get('status')
   async status(): Promise<object> {
     const { runs } = this.service.verifications;
-    const pipelines = (await this.service.statuses()).map((status) => ({
+    const statuses = await this.service.statuses();
+    const pipelines = statuses.map((status) => ({
       ...status,
       verification: runs.get(status.name) ?? null,
     }));
-    return { pipelines };
+    return { pipelines, overview: { ...overviewOf(statuses), hasMany: statuses.length > FEW_PIPELINES } };
   }
 
   @Get('pipelines/:name/parked')

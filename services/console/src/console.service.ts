@@ -5,6 +5,9 @@ import { Inject, Injectable, type OnModuleDestroy } from '@nestjs/common';
 import { Verifications } from './verifications.js';
 
 const STATUS_FRESH_MS = 900;
+/** With many pipelines an answer takes longer, and asking takes at most this share of the time. */
+const ASKING_SHARE = 1 / 4;
+const LONGEST_FRESH_MS = 5000;
 
 /** What the routes share. It asks Kafka nothing while nobody looks, and many viewers share one answer. */
 @Injectable()
@@ -26,9 +29,11 @@ export class ConsoleService implements OnModuleDestroy {
 
   statuses(): Promise<PipelineStatus[]> {
     if (!this.status || Date.now() > this.status.until) {
-      const asked = statusOf(this.context, this.pipelines).finally(
-        () => (status.until = Date.now() + STATUS_FRESH_MS),
-      );
+      const begun = Date.now();
+      const asked = statusOf(this.context, this.pipelines).finally(() => {
+        const restMs = Math.min((Date.now() - begun) * (1 / ASKING_SHARE - 1), LONGEST_FRESH_MS);
+        status.until = Date.now() + Math.max(STATUS_FRESH_MS, restMs);
+      });
       const status = (this.status = { asked, until: Infinity });
     }
     return this.status.asked;

@@ -53,7 +53,7 @@ export class Positions {
   private counters: Map<number, number> | undefined;
   private readonly since = new Map<number, number>();
   private hasParked = false;
-  /** Whether compaction has overtaken the sink on a topic that may keep deletes for less than is assumed. */
+  /** Whether the target may lack changes: compaction overtook the sink where retention is only assumed, or its group is gone. */
   private doubt: 'none' | 'raised' | 'reported' = 'none';
   private committed = { offsets: '', at: 0 };
 
@@ -222,6 +222,8 @@ export class Positions {
     );
     if (this.stored.size === 0 && (wentBack || notes.size === 0)) this.origin = 'unknown';
     else if (wentBack && this.areInTarget) this.origin = 'restored';
+    // The target's offsets have outlived the group, as after a drop, and may have moved past parked rows that are gone.
+    else if (notes.size === 0 && this.areInTarget) this.doubt = 'raised';
   }
 
   private async claimCounters(): Promise<Map<number, number>> {

@@ -1,9 +1,11 @@
 // The part of `check` that asks the brokers. It passes only what it has seen, and names what is hidden from it.
+import { inParallel } from '#libs/core/async';
 import type { PipelineConfig } from '#libs/core/config';
-import { hasCode, type Finding } from '#libs/core/errors';
+import { counted, hasCode, type Finding } from '#libs/core/errors';
 import { DAY_MS, type KafkaContext } from '#libs/engine/pipeline';
 import { createTopics, groupOffsets, topicConfig, type TopicSpec } from '#libs/platform/kafka';
 import type { Checklist } from './checklist.js';
+import { REQUESTS_AT_ONCE } from './status/lag.js';
 
 /** What Kafka gives a topic unless told otherwise. */
 const DEFAULTS: Record<string, string> = {
@@ -42,8 +44,7 @@ export async function checkKafka(
     for (const [i, { spec, replicas = spec.replicationFactor, config }] of created.entries())
       seen.push({ wanted: missing[i]!, exists: false, replicas, config: { ...spec.config, ...config } });
     const detail = `${specs.length - missing.length} exist, and ${missing.length} can be created`;
-    const adjustments = created.flatMap(({ adjustment }) => adjustment ?? []);
-    const warnings = [...copies, ...adjustments].map((each) => warning('topics', each));
+    const warnings = [...copies, ...adjustmentsOf(created)].map((each) => warning('topics', each));
     return [{ subject: 'topics', outcome: 'ok', detail }, ...warnings];
   });
   await list.test('transactions', async () => {
@@ -55,8 +56,9 @@ export async function checkKafka(
       names.compactorGroup(name),
       ...sinks.map((sink) => names.sinkGroup(name, sink.name)),
     ]);
-    for (const group of [names.sourceGroup, ...groups])
+    await inParallel([names.sourceGroup, ...groups], REQUESTS_AT_ONCE, async (group) => {
       await groupOffsets(cluster, group, names.checkpoints, [0]);
+    });
     return 'allowed';
   });
   if (seen.length > 0)
@@ -67,20 +69,33 @@ export async function checkKafka(
     );
 }
 
+/** Each once, however many topics it is made to. */
+function adjustmentsOf(created: readonly { spec: TopicSpec; adjustment?: string }[]): string[] {
+  const alike = new Map<string, string[]>();
+  for (const { spec, adjustment } of created) {
+    const kind = adjustment?.replaceAll(spec.name, '');
+    if (kind) alike.set(kind, [...(alike.get(kind) ?? []), adjustment!]);
+  }
+  return [...alike.values()].map(([first, ...others]) =>
+    others.length > 0 ? `${first} The same goes for ${counted(others.length, 'more topic')}.` : first!,
+  );
+}
+
 /** Throws if a pipeline's topics were tampered with, and says which are copies. */
 async function verifyDataTopics(
   kafka: KafkaContext,
   pipelines: readonly PipelineConfig[],
 ): Promise<string[]> {
   const copies: string[] = [];
-  for (const { name } of pipelines) {
-    const definition = await kafka.definition(name);
-    if (!definition) continue;
+  await kafka.checkpoints.table.sync();
+  await inParallel(pipelines, REQUESTS_AT_ONCE, async ({ name }) => {
+    const definition = kafka.checkpoints.definition(name);
+    if (!definition) return;
     await kafka.topics.verify(name, definition).catch((error: unknown) => {
       if (!hasCode(error, 'PIPELINE_RESTARTED')) throw error;
       copies.push(error.reason);
     });
-  }
+  });
   return copies;
 }
 
@@ -129,31 +144,34 @@ export function judgeHidden(topics: readonly SeenTopic[]): Finding[] {
 }
 
 export function judgeRetention(topics: readonly SeenTopic[]): Finding[] {
-  const warnings = topics.flatMap(({ wanted, config }): string[] => {
-    const setting = ['retention.ms', 'delete.retention.ms'].find((each) => each in wanted.config);
-    if (!setting) return [];
-    const [ms, configured] = [Number(config[setting]), Number(wanted.config[setting])];
-    if (Number.isNaN(ms)) {
-      const stop = ' A sink that is away for longer stops until you accept the gap.';
-      return [
-        `${setting} of ${wanted.name} cannot be seen, and is taken to be ${DEFAULTS[setting]} at most.${setting === 'retention.ms' ? '' : stop}`,
-      ];
-    }
-    if (ms < 0) return [];
-    if (ms < DAY_MS) {
-      return [
-        `${wanted.name} has ${setting}=${ms}, so a reader that is away for less than a day can miss changes. Raise it.`,
-      ];
-    }
-    return ms < configured
-      ? [
-          `${wanted.name} has ${setting}=${ms}, and not the config's ${configured}. Raise it, or lower the config's.`,
-        ]
-      : [];
-  });
-  return warnings.length > 0
-    ? warnings.map((detail) => warning('retention', detail))
+  const byRisk = new Map<string, SeenTopic[]>();
+  for (const topic of topics) {
+    const risk = retentionRisk(topic, '');
+    if (risk) byRisk.set(risk, [...(byRisk.get(risk) ?? []), topic]);
+  }
+  return byRisk.size > 0
+    ? [...byRisk.values()].map((some) =>
+        warning('retention', retentionRisk(some[0]!, listOf(some), some.length)!),
+      )
     : [{ subject: 'retention', outcome: 'ok', detail: 'a day or more' }];
+}
+
+/** Said of `names`, which are so many topics like this one. */
+function retentionRisk({ wanted, config }: SeenTopic, names: string, count: number = 1): string | undefined {
+  const setting = ['retention.ms', 'delete.retention.ms'].find((each) => each in wanted.config);
+  if (!setting) return undefined;
+  const [ms, configured] = [Number(config[setting]), Number(wanted.config[setting])];
+  if (Number.isNaN(ms)) {
+    const stop = ' A sink that is away for longer stops until you accept the gap.';
+    return `${setting} of ${names} cannot be seen, and is taken to be ${DEFAULTS[setting]} at most.${setting === 'retention.ms' ? '' : stop}`;
+  }
+  if (ms < 0) return undefined;
+  const facts = `${names} ${count === 1 ? 'has' : 'have'} ${setting}=${ms}`;
+  if (ms < DAY_MS)
+    return `${facts}, so a reader that is away for less than a day can miss changes. Raise it.`;
+  return ms < configured
+    ? `${facts}, and not the config's ${configured}. Raise it, or lower the config's.`
+    : undefined;
 }
 
 export function judgeReplication(topics: readonly SeenTopic[], brokers: number): Finding[] {

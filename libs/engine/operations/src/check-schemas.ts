@@ -9,6 +9,8 @@ export async function checkSchemas(
   pipeline: PipelineConfig,
   { schema, keyChanged }: Evolved,
   definition: Definition | undefined,
+  /** The subjects that the registry lists. No other is searched. */
+  existing?: ReadonlySet<string>,
 ): Promise<string> {
   if (definition) await schemas.verify(pipeline.name, definition);
   const keys =
@@ -17,7 +19,7 @@ export async function checkSchemas(
   const denied: (SubjectSchema & { answer: string })[] = [];
   let missing = 0;
   for (const { subject, schema } of wanted) {
-    if ((await registry.find(subject, schema)) !== undefined) continue;
+    if (existing?.has(subject) !== false && (await registry.find(subject, schema)) !== undefined) continue;
     missing++;
     const answer = await registry.denial(subject);
     if (answer) denied.push({ subject, schema, answer });

@@ -9,17 +9,21 @@ import {
   type Transforms,
   type Source,
 } from '#libs/contracts/source';
+import { concurrently } from '#libs/core/async';
 import { describeType, keyColumnsOf } from '#libs/core/change';
 import type { PipelineConfig } from '#libs/core/config';
-import { hasCode } from '#libs/core/errors';
-import { sinksSharingTarget, twoWriters } from '#libs/engine/applier';
+import { count, counted, hasCode } from '#libs/core/errors';
 import type { Definition } from '#libs/engine/pipeline';
 import { checkKafka } from './check-kafka.js';
 import { checkSchemas } from './check-schemas.js';
+import { SinkChecks } from './check-sinks.js';
 import { Checklist, type CheckGroup } from './checklist.js';
 import type { OperationContext } from './operation-context.js';
 
 export type { CheckGroup };
+
+/** Each holds one connection to a target at a time. */
+const PIPELINES_AT_ONCE = 4;
 
 export async function* check(
   context: OperationContext,
@@ -35,66 +39,36 @@ export async function* check(
     return `${brokers.length} ${brokers.length === 1 ? 'broker' : 'brokers'}`;
   });
   if (!broker.failed) await checkKafka(kafka, pipelines, broker, hasRun);
-  let hasRegistry = false;
+  let subjects: Set<string> | undefined;
   await broker.test('schema registry', async () => {
-    await kafka.registry.ping();
-    hasRegistry = true;
+    subjects = new Set(await kafka.registry.subjects());
     return 'it answers';
   });
   yield broker;
 
-  for (const pipeline of pipelines) {
-    const list = new Checklist(`${pipeline.name} source`);
-    const definition = hasRun && !broker.failed ? await kafka.definition(pipeline.name, signal) : undefined;
+  const hasState = hasRun && !broker.failed;
+  if (hasState) await kafka.checkpoints.table.sync(signal);
+  const sinks = new SinkChecks(context, signal);
+  const checkPipeline = async (pipeline: PipelineConfig): Promise<CheckGroup[]> => {
+    signal.throwIfAborted();
+    const { name } = pipeline;
+    const list = new Checklist(`${name} source`, { pipeline: name, stage: 'source' });
+    const definition = hasState ? kafka.checkpoints.definition(name) : undefined;
     let next: Evolved | undefined;
     await list.test('access', async () => {
-      next = await context.withSource(pipeline, kafka.checkpoints.entries(pipeline.name), signal, (source) =>
+      next = await context.withSource(pipeline, kafka.checkpoints.entries(name), signal, (source) =>
         checkSource(context, pipeline, definition, source, list, signal),
       );
       return [];
     });
-    if (next && hasRegistry)
-      await list.test('schemas', () => checkSchemas(kafka, pipeline, next!, definition));
-    yield list;
-
-    for (const sink of pipeline.sinks) {
-      const sinkList = new Checklist(`${pipeline.name} → ${sink.name}`);
-      const target = context.targetOf(sink);
-      if (target) sinkList.findings.push({ subject: 'target', outcome: 'ok', detail: target });
-      let overlapping: string[] | undefined;
-      const fit = next?.schema ?? definition?.schema;
-      await sinkList.test('access', async () =>
-        fit
-          ? context.withSink(pipeline.name, sink, definition?.stream ?? 'check', signal, async (opened) => {
-              const findings = await opened.check(fit);
-              // A target that cannot be reached is among the findings already.
-              overlapping = await opened.overlappingTargets?.().catch(() => undefined);
-              return findings;
-            })
-          : [
-              {
-                subject: 'not tested',
-                outcome: 'warning',
-                detail: "It needs the source's columns. Fix the source first.",
-              },
-            ],
-      );
-      const rivals = sinksSharingTarget(
-        kafka.config.pipelines,
-        context.sinkPlugin(sink),
-        pipeline.name,
-        sink.name,
-        overlapping,
-      );
-      if (rivals.length > 0)
-        sinkList.findings.push({
-          subject: 'target',
-          outcome: 'warning',
-          detail: twoWriters(sinkList.name, rivals),
-        });
-      yield sinkList;
-    }
-  }
+    if (next && subjects)
+      await list.test('schemas', () => checkSchemas(kafka, pipeline, next!, definition, subjects));
+    const groups = [list];
+    for (const sink of pipeline.sinks)
+      groups.push(await sinks.check(name, sink, next?.schema ?? definition?.schema, definition?.stream));
+    return groups;
+  };
+  for await (const groups of concurrently(pipelines, PIPELINES_AT_ONCE, checkPipeline)) yield* groups;
 }
 
 async function checkSource(
@@ -134,7 +108,7 @@ async function checkSource(
       await list.test('columns and transforms', async () => {
         ({ transforms, evolved } = await shapeStep(session, pipeline, source, step, definition));
         const { schema } = evolved;
-        return `${schema.columns.length} columns, keyed by ${keyColumnsOf(schema)
+        return `${counted(schema.columns.length, 'column')}, keyed by ${keyColumnsOf(schema)
           .map(({ name, type }) => `${name} (${describeType(type)})`)
           .join(', ')}`;
       });
@@ -165,9 +139,9 @@ async function checkSource(
         }
         if (nulls === 0)
           return step.kind === 'snapshot' && !compiled.hasWinner
-            ? `unique in ${rows} rows`
-            : `present in ${rows} rows`;
-        const detail = `${nulls} of ${rows} rows have a null key and would be rejected. Give them one, or leave them out with "where".`;
+            ? `unique in ${counted(rows, 'row')}`
+            : `present in ${counted(rows, 'row')}`;
+        const detail = `${count(nulls)} of ${counted(rows, 'row')} ${nulls === 1 ? 'has' : 'have'} a null key and would be rejected. Give them one, or leave them out with "where".`;
         return [{ subject: 'key', outcome: 'warning', detail }];
       });
     }, signal)

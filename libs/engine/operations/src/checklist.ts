@@ -3,13 +3,18 @@ import { messageOf, type Finding } from '#libs/core/errors';
 export interface CheckGroup {
   /** `broker`, `P source` or `P → SINK`. */
   name: string;
+  /** Absent for the broker. `stage` is `source` or the sink's name. */
+  place?: { pipeline: string; stage: string };
   findings: Finding[];
 }
 
 export class Checklist implements CheckGroup {
   readonly findings: Finding[] = [];
 
-  constructor(readonly name: string) {}
+  constructor(
+    readonly name: string,
+    readonly place?: CheckGroup['place'],
+  ) {}
 
   get failed(): boolean {
     return this.findings.some(({ outcome }) => outcome === 'failed');

@@ -1,4 +1,4 @@
-import type { Sink, SinkPlugin } from '#libs/contracts/sink';
+import type { Sink, SinkContext, SinkPlugin } from '#libs/contracts/sink';
 import type { Source, SourcePlugin } from '#libs/contracts/source';
 import { Lazy } from '#libs/core/async';
 import type { PipelineConfig, SinkConfig } from '#libs/core/config';
@@ -105,10 +105,16 @@ export class OperationContext {
     signal: AbortSignal,
     work: (sink: Sink) => Promise<T>,
   ): Promise<T> {
+    const context = this.sinkContext(pipeline, config.name, stream, signal);
+    const sink = await this.sinkPlugin(config).open(config.options(), context);
+    return work(sink).finally(() => sink.close());
+  }
+
+  sinkContext(pipeline: string, sink: string, stream: string, signal: AbortSignal): SinkContext {
     const { folder, limits } = this.kafka.config;
-    const context = {
+    return {
       pipeline,
-      sink: config.name,
+      sink,
       stream,
       isFormerPipeline: (name: string) => this.kafka.isFormerPipeline(name),
       share: 1,
@@ -117,8 +123,6 @@ export class OperationContext {
       log: this.kafka.log,
       signal,
     };
-    const sink = await this.sinkPlugin(config).open(config.options(), context);
-    return work(sink).finally(() => sink.close());
   }
 
   /** Leaves the Kafka context open. */

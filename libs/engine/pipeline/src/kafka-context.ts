@@ -1,3 +1,4 @@
+import { stableDigest } from '#libs/core/change';
 import type { Config, PipelineConfig } from '#libs/core/config';
 import { TailraceError, type Logger } from '#libs/core/errors';
 import { signInToRegistry } from '#libs/platform/credentials';
@@ -10,6 +11,8 @@ import { Names } from './topics/names.js';
 import { Schemas } from './topics/schemas.js';
 import { TopicTable } from './topics/topic-table.js';
 import { Topics } from './topics/topics.js';
+
+const formerRecord = (pipeline: string): string => `former/${stableDigest(pipeline)}`;
 
 /** A process's one view of Kafka and the registry. It connects on first use. */
 export class KafkaContext {
@@ -56,8 +59,14 @@ export class KafkaContext {
 
   /** Whether a pipeline once ran on this cluster and has left the config, as of the checkpoints' last sync. */
   isFormerPipeline(name: string): boolean {
-    const hasRun = this.checkpoints.table.text(name, 'definition') !== undefined;
+    const { table } = this.checkpoints;
+    const hasRun = (table.text(name, 'definition') ?? table.text('', formerRecord(name))) !== undefined;
     return hasRun && !this.config.pipelines.some((pipeline) => pipeline.name === name);
+  }
+
+  /** Lets a pipeline count as a former one after its own records are gone. */
+  rememberFormerPipeline(name: string): Promise<void> {
+    return this.checkpoints.table.put('', formerRecord(name), {});
   }
 
   producer(transactionalId: string | undefined): Promise<Producer> {

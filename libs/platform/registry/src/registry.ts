@@ -111,9 +111,25 @@ export class SchemaRegistry {
 
   /** Throws unless the registry answers and accepts the credentials. */
   async ping(): Promise<void> {
-    const answer = await this.ask((api) => api.Subject.all({}));
-    if (!this.read<string[]>(answer, '/subjects', 'length'))
-      throw this.unavailable('it answered 404 for /subjects');
+    await this.subjects();
+  }
+
+  /** All that this client may see. */
+  async subjects(): Promise<string[]> {
+    const subjects = this.read<string[]>(await this.ask((api) => api.Subject.all({})), '/subjects', 'length');
+    if (!subjects) throw this.unavailable('it answered 404 for /subjects');
+    return subjects;
+  }
+
+  /** A soft delete, so the ids in records that were copied elsewhere can still be read. An absent subject is no error. */
+  async deleteSubject(subject: string): Promise<void> {
+    const call: RestCall = (api) => api.Subject.config({ path: '/subjects/{subject}', subject });
+    const answer = await this.ask(Object.assign(call, { method: 'delete' }));
+    if (isDenial(answer) || answer.status === 422) {
+      const reason = `${this.url} does not let Tailrace delete it (${describe(answer)}). Have an admin delete it, or a new pipeline of this name must have schemas that fit it.`;
+      throw new TailraceError('REGISTRY_NOT_ALLOWED', reason);
+    }
+    if (![200, 204, 404].includes(answer.status)) throw this.unavailable(describe(answer));
   }
 
   private async add(subject: string, schema: string): Promise<number> {

@@ -9,7 +9,11 @@ import { Agent as SecureAgent } from 'node:https';
 const TIMEOUT_MS = 15_000;
 const LARGEST_ANSWER = 16 * 2 ** 20;
 
-export type RestCall = (api: SchemaRegistryAPIClient) => Promise<{ status(): number; data(): unknown }>;
+export interface RestCall {
+  (api: SchemaRegistryAPIClient): Promise<{ status(): number; data(): unknown }>;
+  /** In place of the call's own, since the client has no call that deletes. */
+  method?: string;
+}
 
 export interface RestAnswer {
   status: number;
@@ -31,7 +35,15 @@ export async function restCall(
     host: url.replace(/\/+$/, ''),
     clientId: 'tailrace',
     agent: connection.agent,
-    middlewares: [() => ({ prepareRequest: async (next) => (await next()).enhance({ headers }) })],
+    middlewares: [
+      () => ({
+        async prepareRequest(next) {
+          const request = (await next()).enhance({ headers });
+          const { method = request.method() } = call;
+          return Object.assign(request, { methodDescriptor: { ...request.methodDescriptor, method } });
+        },
+      }),
+    ],
   });
   try {
     const response = await Promise.race([call(api), connection.broken]);

@@ -1,5 +1,6 @@
+import type { LoadOptions } from '#libs/core/config';
 import { TailraceError } from '#libs/core/errors';
-import type { Command } from 'commander';
+import { Option, type Command } from 'commander';
 import { examples } from '../examples.js';
 import { onConfig, parseCount } from '../flags.js';
 import type { Operation } from '../operate/session.js';
@@ -8,10 +9,11 @@ import type { Filter } from '../project.js';
 /** An action that loads its code only when it runs. */
 function action<Flags extends object>(
   load: () => Promise<(operation: Operation, flags: Flags) => Promise<number | void>>,
+  options?: LoadOptions,
 ): (file: string, flags: Flags) => Promise<void> {
   return async (file, flags) => {
     const [{ operate }, command] = await Promise.all([import('../operate/session.js'), load()]);
-    await operate(file, flags as Filter, (operation) => command(operation, flags));
+    await operate(file, flags as Filter, (operation) => command(operation, flags), options);
   };
 }
 
@@ -30,14 +32,16 @@ export function register(program: Command): void {
   onConfig(program, 'status', 'show the state, lag and rate of each pipeline and sink')
     .option('--json', 'print JSON')
     .option('--watch', 'print it again every second')
+    .addOption(new Option('--check', 'exit with 1 if anything is stopped or held').conflicts('watch'))
     .addHelpText(
       'after',
       examples(
         ['Watch a first load', 'status --watch'],
         ['Read one pipeline from a script', 'status --pipeline customers --json'],
+        ['Fail a scheduled job if a person is needed', 'status --check'],
       ),
     )
-    .action(action(async () => (await import('../operate/status.js')).status));
+    .action(action(async () => (await import('../operate/status.js')).status, { mayBeEmpty: true }));
 
   onConfig(program, 'verify', 'compare each sink with its source by value')
     .option('--repair', 'repair the missing and different rows')

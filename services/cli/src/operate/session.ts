@@ -1,4 +1,4 @@
-import type { PipelineConfig, SinkConfig } from '#libs/core/config';
+import type { LoadOptions, PipelineConfig, SinkConfig } from '#libs/core/config';
 import { TailraceError } from '#libs/core/errors';
 import { printable, shutdownSignal } from '#libs/engine/host/process';
 import { OperationContext } from '#libs/engine/operations';
@@ -21,11 +21,12 @@ export async function operate(
   file: string,
   filter: Filter,
   command: (operation: Operation) => Promise<number | void>,
+  options?: LoadOptions,
 ): Promise<void> {
   const display = new Display();
   const { log } = display;
   const signal = shutdownSignal();
-  const project = await openProject(file, (message) => log.info(message), signal);
+  const project = await openProject(file, (message) => log.info(message), signal, options);
   const kafka = new KafkaContext(project.config, log);
   const context = new OperationContext(kafka, plugins);
   signal.addEventListener('abort', () => void kafka.close());

@@ -3,6 +3,10 @@ import { messageOf } from '#libs/core/errors';
 import { twoWriters } from '#libs/engine/applier';
 import { count } from '#libs/engine/host/process';
 import {
+  FEW_PIPELINES,
+  hasProblem,
+  isBlocked,
+  overviewOf,
   statusOf,
   type AuditStatus,
   type PipelineStatus,
@@ -10,6 +14,8 @@ import {
   type StageStatus,
 } from '#libs/engine/operations';
 import { countDifferences, describeDifferences } from '#libs/engine/pipeline';
+import { tableLines } from './layout.js';
+import { overviewLines } from './overview.js';
 import { say, sayJson, type Operation } from './session.js';
 
 const WATCH_EVERY_MS = 1000;
@@ -29,20 +35,29 @@ const FIRST_NUMERIC_COLUMN = 3;
 
 export async function status(
   { context, pipelines, signal }: Operation,
-  flags: { json?: boolean; watch?: boolean },
-): Promise<void> {
-  do {
-    const all = await statusOf(context, pipelines).catch((error: unknown) => {
-      if (!flags.watch) throw error;
-      if (!signal.aborted) context.kafka.log.warn(messageOf(error));
-    });
-    if (all && flags.json) await sayJson(JSON.stringify({ pipelines: all }));
-    else if (all) {
+  flags: { json?: boolean; watch?: boolean; check?: boolean },
+): Promise<number> {
+  const show = async (): Promise<PipelineStatus[]> => {
+    const all = await statusOf(context, pipelines);
+    if (flags.json) await sayJson(JSON.stringify({ pipelines: all }));
+    else {
       if (flags.watch) process.stdout.write(process.stdout.isTTY ? '\x1b[H\x1b[2J' : '\n');
-      say(statusTable(all).join('\n'));
+      say(statusLines(all).join('\n'));
     }
-    if (flags.watch) await sleep(WATCH_EVERY_MS, signal);
-  } while (flags.watch && !signal.aborted);
+    return all;
+  };
+  if (!flags.watch) return (await show()).some(isBlocked) && flags.check ? 1 : 0;
+  while (!signal.aborted) {
+    await show().catch((error: unknown) => signal.aborted || context.kafka.log.warn(messageOf(error)));
+    await sleep(WATCH_EVERY_MS, signal);
+  }
+  return 0;
+}
+
+export function statusLines(all: readonly PipelineStatus[]): string[] {
+  if (all.length === 0) return ['The config has no pipeline.'];
+  if (all.length > FEW_PIPELINES) return overviewLines(overviewOf(all));
+  return statusTable([...all.filter(hasProblem), ...all.filter((each) => !hasProblem(each))]);
 }
 
 function statusTable(all: readonly PipelineStatus[]): string[] {
@@ -57,12 +72,7 @@ function statusTable(all: readonly PipelineStatus[]): string[] {
     typeof stage.throttleUse === 'number' ? `${Math.round(stage.throttleUse * 100)}%` : '-',
     stage.parkedRows === undefined ? '-' : count(stage.parkedRows),
   ]);
-  const widths = HEADINGS.map((heading, i) => Math.max(heading.length, ...rows.map((row) => row[i]!.length)));
-  const table = [HEADINGS, ...rows].map((row) =>
-    row
-      .map((cell, i) => (i < FIRST_NUMERIC_COLUMN ? cell.padEnd(widths[i]!) : cell.padStart(widths[i]!)))
-      .join('  '),
-  );
+  const table = tableLines(HEADINGS, rows, FIRST_NUMERIC_COLUMN);
   const notes = [
     ...all.flatMap(({ name, source }) =>
       source.resyncAlarm ? `ALARM for ${name}: ${source.resyncAlarm}` : [],

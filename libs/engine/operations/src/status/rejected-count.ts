@@ -1,5 +1,7 @@
+import { inParallel } from '#libs/core/async';
 import { inputsIn, readRejected, type KafkaContext } from '#libs/engine/pipeline';
-import { listOffsets } from '#libs/platform/kafka';
+import { listOffsetsOfTopics } from '#libs/platform/kafka';
+import { FETCHES_AT_ONCE } from './lag.js';
 
 /** Telling a repeat from a new input takes memory, so past this many each record counts as new. */
 const MOST_TOLD_APART = 100_000;
@@ -10,16 +12,26 @@ export class RejectedCounts {
 
   constructor(private readonly kafka: KafkaContext) {}
 
-  async of(pipeline: string): Promise<number> {
+  /** By pipeline, without those that have none. */
+  async of(pipelines: readonly string[]): Promise<Map<string, number>> {
     const { cluster, names } = this.kafka;
-    const topic = names.rejected(pipeline);
-    const id = (await cluster.metadata([topic])).topics.get(topic)?.id;
-    if (id === undefined) return 0;
-    const end = (await listOffsets(cluster, topic, [0], 'stable')).get(0)!;
-    const mark = `${id}:${end}`;
-    if (end > 0 && this.known.get(pipeline)?.mark !== mark)
-      this.known.set(pipeline, { mark, count: await this.count(topic) });
-    return end > 0 ? this.known.get(pipeline)!.count : 0;
+    const { topics } = await cluster.metadata(pipelines.map((pipeline) => names.rejected(pipeline)));
+    const ends = await listOffsetsOfTopics(
+      cluster,
+      new Map([...topics.keys()].map((topic) => [topic, [0]])),
+      'stable',
+    );
+    const counts = new Map<string, number>();
+    await inParallel(pipelines, FETCHES_AT_ONCE, async (pipeline) => {
+      const topic = names.rejected(pipeline);
+      const end = ends.get(topic)?.get(0);
+      if (!end) return;
+      const mark = `${topics.get(topic)!.id}:${end}`;
+      if (this.known.get(pipeline)?.mark !== mark)
+        this.known.set(pipeline, { mark, count: await this.count(topic) });
+      counts.set(pipeline, this.known.get(pipeline)!.count);
+    });
+    return counts;
   }
 
   private async count(topic: string): Promise<number> {

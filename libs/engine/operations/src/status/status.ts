@@ -1,17 +1,9 @@
 import type { PipelineConfig, SinkConfig } from '#libs/core/config';
-import { asTailraceError, hasCode } from '#libs/core/errors';
-import {
-  reportsOf,
-  resyncAlarmOf,
-  type Checkpoint,
-  type Definition,
-  type Report,
-  type State,
-} from '#libs/engine/pipeline';
-import { countMembers } from '#libs/platform/kafka';
+import { reportsOf, resyncAlarmOf, type Checkpoint, type Report, type State } from '#libs/engine/pipeline';
 import type { OperationContext } from '../operation-context.js';
 import { auditStatusOf, type AuditStatus } from './audits.js';
-import { lagOf, type Lag } from './lag.js';
+import type { Lag } from './lag.js';
+import { takeSurvey, type Survey } from './survey.js';
 
 /** Most pressing first. A stage with many replicas shows the most pressing of their states. */
 const URGENCY: State[] = [
@@ -29,6 +21,8 @@ const URGENCY: State[] = [
 export interface StageStatus {
   /** `down`: no replica is running. */
   state: State | 'down';
+  /** It waits for a person, or did when its last replica ended. */
+  blocked: 'stopped' | 'held' | null;
   replicas: number;
   rowsPerSecond: number;
   lagRows: number;
@@ -88,20 +82,25 @@ export async function statusOf(
 ): Promise<PipelineStatus[]> {
   const { kafka } = context;
   await Promise.all([kafka.checkpoints.table.sync(), kafka.control.table.sync(), kafka.status.sync()]);
-  const sourceReplicas = await countMembers(kafka.cluster, kafka.names.sourceGroup);
-  return Promise.all(pipelines.map((pipeline) => pipelineStatus(context, pipeline, sourceReplicas)));
+  // A checkpoint that is newer than the lags would pass for applied.
+  const checkpoints = pipelines.map(({ name }) => kafka.checkpoints.checkpoint(name));
+  const survey = await takeSurvey(context, pipelines);
+  return Promise.all(
+    pipelines.map((pipeline, i) => pipelineStatus(context, pipeline, checkpoints[i], survey)),
+  );
 }
 
 async function pipelineStatus(
   context: OperationContext,
   pipeline: PipelineConfig,
-  sourceReplicas: number,
+  checkpoint: Checkpoint | undefined,
+  survey: Survey,
 ): Promise<PipelineStatus> {
   const { kafka } = context;
-  const { cluster, names, control } = kafka;
+  const { names, control } = kafka;
   const { name } = pipeline;
-  const checkpoint = kafka.checkpoints.checkpoint(name);
-  const definition = await intactDefinition(context, name);
+  const definition = survey.definitions.get(name);
+  const sourceReplicas = survey.members.get(names.sourceGroup)!;
   const reports = reportsOf(kafka, name);
   const paused = control.isPaused(name);
 
@@ -124,16 +123,15 @@ async function pipelineStatus(
       count,
       message,
     })),
-    rejected: await context.rejected.of(name),
+    rejected: survey.rejected.get(name) ?? 0,
     audit: auditStatusOf(sourceReports),
   };
+  if (allowed && source.blocked === 'held') source.blocked = null;
   const group = names.compactorGroup(name);
-  const uncompacted = definition
-    ? await lagOf(kafka, group, names.changes(name), definition.partitions)
-    : NO_LAG;
+  const uncompacted = survey.lags.get(group) ?? NO_LAG;
   const compactor = stage(
     reports.filter(({ role }) => role === 'compactor'),
-    await countMembers(cluster, group),
+    survey.members.get(group)!,
     paused,
     uncompacted,
   );
@@ -142,15 +140,13 @@ async function pipelineStatus(
     const own = reports.filter((report) => report.sink === sink.name);
     const feed = await context.feedOf(name, sink);
     const sinkGroup = names.sinkGroup(name, sink.name);
-    const unapplied = definition
-      ? await lagOf(kafka, sinkGroup, names[feed](name), definition.partitions)
-      : NO_LAG;
+    const unapplied = survey.lags.get(sinkGroup) ?? NO_LAG;
     const waits = [unread, unapplied, feed === 'latest' ? uncompacted : NO_LAG];
     const lag = {
       rows: waits.reduce((total, { rows }) => total + rows, 0),
       seconds: Math.max(...waits.map(({ seconds }) => seconds)),
     };
-    const replicas = await countMembers(cluster, sinkGroup);
+    const replicas = survey.members.get(sinkGroup)!;
     const applied = own.flatMap(({ version }) => version ?? []);
     const uses = own.flatMap(({ throttleUse, partitions }) =>
       throttleUse === undefined ? [] : (throttleUse * partitions.length) / (definition?.partitions ?? 1),
@@ -178,21 +174,6 @@ async function pipelineStatus(
   return { name, source, compactor, sinks: await Promise.all(pipeline.sinks.map(sinkStatus)) };
 }
 
-/** Undefined also where the topics were tampered with; the workers' own errors say so. */
-async function intactDefinition(
-  { kafka }: OperationContext,
-  pipeline: string,
-): Promise<Definition | undefined> {
-  const definition = kafka.checkpoints.definition(pipeline);
-  try {
-    if (definition) await kafka.topics.verify(pipeline, definition, { routine: true });
-    return definition;
-  } catch (error) {
-    if (asTailraceError(error).action === 'retry' && !hasCode(error, 'PIPELINE_RESTARTED')) throw error;
-    return undefined;
-  }
-}
-
 function stage(reports: Report[], replicas: number, paused: boolean, lag: Lag): StageStatus {
   const [error] = reports.flatMap((report) => report.error ?? []).sort((a, b) => b.at - a.at);
   const reported =
@@ -200,6 +181,7 @@ function stage(reports: Report[], replicas: number, paused: boolean, lag: Lag): 
     'waiting';
   return {
     state: paused ? 'paused' : replicas === 0 ? 'down' : reported,
+    blocked: !paused && (reported === 'stopped' || reported === 'held') ? reported : null,
     replicas,
     rowsPerSecond: replicas === 0 ? 0 : sum(reports, ({ rowsPerSecond }) => rowsPerSecond),
     lagRows: lag.rows,

@@ -39,7 +39,10 @@ export async function publishStatus(
       const producer = await kafka.producer(undefined);
       for (const { report } of changed) {
         const [first, ...others] = report.partitions;
-        kafka.status.write(producer, report.pipeline, nameOf(report, first), report);
+        kafka.status.write(producer, report.pipeline, nameOf(report, first), {
+          ...report,
+          config: kafka.config.file,
+        });
         for (const partition of others)
           kafka.status.write(producer, report.pipeline, nameOf(report, partition), null);
       }

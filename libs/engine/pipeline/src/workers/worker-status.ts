@@ -52,6 +52,8 @@ export interface Report {
   target?: string;
   /** Other pipelines that write to a sink's target, for people. */
   otherWriters?: string[];
+  /** The path of the config that it runs from. Only a published report has it. */
+  config?: string;
   failures: number;
   /** When it last showed that it is not stuck. */
   aliveAt: number;

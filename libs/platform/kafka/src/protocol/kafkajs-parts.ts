@@ -67,6 +67,11 @@ export interface Membership extends Member {
 type ByTopic<Partition> = { topic: string; partitions: Partition[] }[];
 type OffsetCommits = ByTopic<{ partition: number; offset: number; metadata: string | null }>;
 
+export interface GroupDescription {
+  state: string;
+  members: { memberMetadata: Buffer | null }[];
+}
+
 export interface Broker {
   connectionPool: ConnectionPool;
   versions: Record<number, { minVersion: number; maxVersion: number } | undefined>;
@@ -96,7 +101,10 @@ export interface Broker {
   ): Promise<{ memberAssignment: Buffer }>;
   heartbeat(request: Membership): Promise<unknown>;
   leaveGroup(request: Member): Promise<unknown>;
-  describeGroups(request: { groupIds: string[] }): Promise<{ groups: { members: unknown[] }[] }>;
+  describeGroups(request: { groupIds: string[] }): Promise<{ groups: GroupDescription[] }>;
+  deleteGroups(groupIds: string[]): Promise<{ results: { error?: Error }[] }>;
+  /** With no names, of every topic. */
+  metadata(topics: []): Promise<{ topicMetadata: { topic: string }[] }>;
   offsetCommit(request: Membership & { topics: OffsetCommits }): Promise<unknown>;
   listOffsets(request: {
     isolationLevel: number;
