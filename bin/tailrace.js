@@ -1,6 +1,4 @@
 #!/usr/bin/env node
-import module from 'node:module';
+import { loadPrograms } from '../dist/services/cli/src/start/bundle.js';
 
-// From Node.js 22.8 on. It serves only what is imported after it.
-module.enableCompileCache?.();
-await import('../dist/services/cli/src/main.js');
+await (await loadPrograms()).main();

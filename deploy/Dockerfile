@@ -2,15 +2,16 @@
 FROM node:24-bookworm-slim AS build
 WORKDIR /app
 COPY package.json package-lock.json ./
-COPY scripts/image-manifest.js scripts/build.js scripts/
+COPY scripts/image-manifest.js scripts/build.js scripts/bundle.js scripts/
 RUN node scripts/image-manifest.js && npm ci --ignore-scripts --no-audit --no-fund
 COPY LICENSE .swcrc ./
 COPY bin bin
 COPY libs libs
 COPY services services
-RUN node scripts/build.js \
+RUN rm -r libs/local-stack \
+  && node scripts/build.js \
   && npm prune --omit=dev --ignore-scripts --no-audit --no-fund \
-  && rm -r libs services scripts .swcrc package-lock.json dist/libs/local-stack \
+  && rm -r libs services scripts .swcrc package-lock.json \
   && find node_modules -type f \( -name '*.map' -o -name '*.d.ts' -o -name '*.d.mts' -o -name '*.d.cts' \) -delete
 
 FROM node:24-bookworm-slim

@@ -1,5 +1,5 @@
-// Compiles what changed under the src folders of libs/ and services/ into dist/ and copies the other files there.
-// Types are checked apart, by `npm run typecheck`.
+// Compiles what changed under the src folders of libs/ and services/ into dist/, copies the other files there, and
+// bundles the command. Types are checked apart, by `npm run typecheck`.
 import { transformFileSync } from '@swc/core';
 import * as fs from 'node:fs';
 import { dirname, join, relative, sep } from 'node:path';
@@ -36,3 +36,9 @@ for (const source of sources) {
 for (const file of ['libs', 'services'].flatMap((group) => filesUnder(join(root, 'dist', group)))) {
   if (!outputs.has(file) && !file.endsWith('.d.ts')) fs.rmSync(file, { force: true });
 }
+
+const { BUNDLE, isBundleCurrent } = await import('../dist/services/cli/src/start/bundle.js');
+const bundledAt = fs.statSync(BUNDLE, { throwIfNoEntry: false })?.mtimeMs ?? 0;
+const isNewer = (file) => fs.statSync(join(root, file), { throwIfNoEntry: false })?.mtimeMs > bundledAt;
+if (!isBundleCurrent() || ['scripts/bundle.js', 'node_modules/.package-lock.json'].some(isNewer))
+  await import('./bundle.js');

@@ -1,8 +1,7 @@
 // One service of `tailrace run`, in a process of its own. It ends when its parent does.
 import type { Work } from '#libs/engine/host/process';
-import module from 'node:module';
+import { loadPrograms } from '../start/bundle.js';
 import type { ChildOrder, FromChild, ToChild } from './child-protocol.js';
-import { SERVICES } from './services.js';
 
 const REPORT_EVERY_MS = 250;
 const ORPHAN_GRACE_MS = 10_000;
@@ -10,16 +9,9 @@ const ORPHAN_GRACE_MS = 10_000;
 let service: Promise<Work> | undefined;
 let lastSent = '';
 
-async function start({ file, stack, filter }: ChildOrder): Promise<Work> {
-  // From Node.js 22.8 on. It serves only what is imported after it.
-  (module as { enableCompileCache?(): unknown }).enableCompileCache?.();
-  const own = await SERVICES[process.argv[2]!]!();
-  const { pluginsOf, startApplication } = await import('#libs/engine/host');
-  const { configOn, select } = await import('#libs/engine/host/process');
-  const { createLogger } = await import('#libs/core/errors');
-  const config = configOn(file, pluginsOf(own), stack);
-  const pipelines = select(config, filter);
-  const started = await startApplication([own], { config, pipelines, log: createLogger() });
+async function start(order: ChildOrder): Promise<Work> {
+  const { startChildWork } = await (await loadPrograms()).child();
+  const started = await startChildWork(process.argv[2]!, order);
   setInterval(() => void report(), REPORT_EVERY_MS);
   return started;
 }
