@@ -40,7 +40,9 @@ const plugin = {
     onResolve({ filter: /^[@a-z]/ }, ({ path, importer, kind, namespace }) => {
       if (namespace === 'deferred' || isBuiltin(path)) return { external: true };
       if (isBundled(path, importer)) return undefined;
-      return isOurs(importer) || kind === 'import-statement' ? { path, namespace: 'deferred' } : { external: true };
+      return isOurs(importer) || kind === 'import-statement'
+        ? { path, namespace: 'deferred' }
+        : { external: true };
     });
     // An import would move to the top of the bundle, and so load the package in every run.
     onLoad({ filter: /./, namespace: 'deferred' }, ({ path }) => ({
@@ -68,6 +70,8 @@ function replace(file, content) {
   fs.renameSync(`${file}.${process.pid}.draft`, file);
 }
 
+// esbuild is a Go program, whose collector would take much of this short run.
+process.env.GOGC ??= '800';
 const { outputFiles, metafile } = await build({
   absWorkingDir: ROOT,
   entryPoints: ['./dist/services/cli/src/start/programs.js'],
