@@ -27,3 +27,4 @@ export const storageOptions = z.strictObject({
 });
 
 export type StorageOptions = z.output<typeof storageOptions>;
+export type StorageAuth = NonNullable<StorageOptions['auth']>;

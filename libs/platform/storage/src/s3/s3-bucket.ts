@@ -4,7 +4,7 @@ import { createHash } from 'node:crypto';
 import type { Readable } from 'node:stream';
 import { badOptions } from '../errors.js';
 import type { RemoteLocation } from '../location.js';
-import type { StorageOptions } from '../options.js';
+import type { StorageAuth, StorageOptions } from '../options.js';
 import {
   WRITE_ID,
   plainEtag,
@@ -17,7 +17,7 @@ import {
   type PartUpload,
   type Verb,
 } from '../remote/bucket.js';
-import { signingOf, type StorageAuth } from './s3-signing.js';
+import { signingOf } from './s3-signing.js';
 
 const ACTIONS: Record<Verb, string> = {
   // Without the right to list, S3 answers 403 for a file that does not exist.

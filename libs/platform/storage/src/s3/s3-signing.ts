@@ -3,9 +3,7 @@ import type { SignIn } from '#libs/platform/credentials';
 import type { S3ClientConfig } from '@aws-sdk/client-s3';
 import { badOptions } from '../errors.js';
 import type { RemoteLocation } from '../location.js';
-import type { StorageOptions } from '../options.js';
-
-export type StorageAuth = NonNullable<StorageOptions['auth']>;
+import type { StorageAuth } from '../options.js';
 
 /** The SDK asks again for keys that expire within five minutes. With this it always does, and `SignIn` decides. */
 const SOON_MS = 60_000;
