@@ -117,6 +117,17 @@ export const bearerAuth = [
   oauth,
 ] as const;
 
+/** For a Unity Catalog. OAuth's `tokenUrl` and `scope` are those of a Databricks workspace if left out. */
+export const catalogAuth = [
+  z.strictObject({ type: z.literal('token'), token: secret }),
+  oauth.partial({ tokenUrl: true }),
+  bearerAuth[0],
+  bearerAuth[1],
+  bearerAuth[2],
+  bearerAuth[3],
+  accessToken,
+] as const;
+
 const id = text.regex(/^[\w.,-]+$/, 'write the id alone, such as lkc-a1b2c3 or pool-a1b2').optional();
 /** What Confluent Cloud asks for beside a token. */
 const confluent = { logicalCluster: id, identityPoolId: id };

@@ -12,6 +12,8 @@ export interface Config {
   /** Both undefined where the local stack is meant. */
   kafka: settings.KafkaSettings | undefined;
   schemaRegistry: settings.RegistrySettings | undefined;
+  /** Undefined if the config has none. A source that uses it has it among its options too. */
+  catalog?: () => settings.CatalogSettings;
   topics: settings.TopicSettings;
   limits: settings.LimitSettings;
   http: settings.HttpSettings;

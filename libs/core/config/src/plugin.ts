@@ -6,6 +6,8 @@ export interface ConfigurablePlugin<Options = unknown> {
   type: string;
   /** Its keys, as a strict object, without `type` and without the keys that all sinks share. */
   options: ZodType<Options>;
+  /** The key that names something in the catalog. Where it is given, the options get the config's `catalog` too. */
+  catalogKey?: string;
 }
 
 export interface PluginCatalog {

@@ -1,6 +1,6 @@
 // The keys that do not depend on a kind of source or sink.
 import { z } from 'zod';
-import { awsAuth, clusterAuth, isLoopback } from './auth.js';
+import { awsAuth, catalogAuth, clusterAuth, isLoopback } from './auth.js';
 import { duration, flag, integer, names, number, secret, size, text } from './fields.js';
 
 /** Each of `ca`, `cert` and `key` is PEM text or the path of a PEM file. The loader turns paths into text. */
@@ -72,6 +72,13 @@ export const registrySettings = z.strictObject({
     })
     .optional(),
   tls: tlsSettings.optional(),
+});
+
+/** The catalog in which sources look up the tables that they name. */
+export const catalogSettings = z.strictObject({
+  type: z.enum(['unity']),
+  url: z.url({ protocol: /^https?$/, error: 'write an http:// or https:// address' }),
+  auth: z.discriminatedUnion('type', [...catalogAuth]).optional(),
 });
 
 export const topicSettings = z.strictObject({
@@ -157,6 +164,7 @@ export const sinkSettings = z.object({
 export type TlsSettings = z.output<typeof tlsSettings>;
 export type KafkaSettings = z.output<typeof kafkaSettings>;
 export type RegistrySettings = z.output<typeof registrySettings>;
+export type CatalogSettings = z.output<typeof catalogSettings>;
 export type TopicSettings = z.output<typeof topicSettings>;
 export type LimitSettings = z.output<typeof limitSettings>;
 export type HttpSettings = z.output<typeof httpSettings>;

@@ -21,6 +21,9 @@ export const FEATURES: ReadonlyMap<string, Feature> = new Map<string, Feature>([
   ['columnMapping', { read: true, write: true, impliedFrom: 5 }],
   ['identityColumns', { write: true, impliedFrom: 6 }],
   ['allowColumnDefaults', { write: true }],
+  // Only through the table's catalog. The second is its name from before it was final.
+  ['catalogManaged', { read: true }],
+  ['catalogOwned', { read: true }],
   ['checkpointProtection', { write: true }],
   ['clustering', { write: true }],
   ['deletionVectors', { read: true, write: true }],

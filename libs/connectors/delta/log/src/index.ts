@@ -8,6 +8,7 @@ export * from './history.js';
 export * from './live-files.js';
 export { findSegment, lastCheckpointHint, latestOf, latestVersion, listLog } from './files/log-segment.js';
 export { locate, LOG_FOLDER, logPath, pathKey } from './files/paths.js';
+export * from './files/ratified-log.js';
 export * from './protocol.js';
 export { predecessors, readAs } from './schema-change.js';
 export * from './schema.js';

@@ -9,17 +9,26 @@ export interface TableHead {
   readonly metadata: Metadata;
 }
 
+/** The table can be read, but only through its catalog. */
+export class CatalogManagedError extends TailraceError {}
+
 /** Refuses, by name, whatever a reader would have to understand and this one does not. */
-export function checkReadable(table: string, { version, protocol, metadata }: TableHead): void {
+export function checkReadable(
+  table: string,
+  { version, protocol, metadata }: TableHead,
+  throughCatalog: boolean = false,
+): void {
   const refuse = (what: string, fix: string): never => {
     throw new TailraceError('DELTA_FEATURE_UNSUPPORTED', `Version ${version} of ${table} ${what}. ${fix}`);
   };
   const features = protocol.readerFeatures ?? [];
   const managed = features.find((name) => /^catalog(Managed|Owned)/.test(name));
-  if (managed) {
-    refuse(
-      `is catalog-managed (reader feature ${managed}), so its newest commits are known only to its catalog`,
-      'Read a copy of the table that is not catalog-managed.',
+  if (managed && !throughCatalog) {
+    throw new CatalogManagedError(
+      'DELTA_FEATURE_UNSUPPORTED',
+      `Version ${version} of ${table} is catalog-managed (reader feature ${managed}), so its newest commits are known ` +
+        'only to its catalog. To read it, add "catalog:" to the config, and give its name, as "table: ' +
+        'CATALOG.SCHEMA.TABLE", in place of its path. A sink cannot write it.',
     );
   }
   if (protocol.minReaderVersion > NEWEST_READER_VERSION) {

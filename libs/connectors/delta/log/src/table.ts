@@ -10,11 +10,14 @@ import { readCommit, type Commit } from './files/commit.js';
 import { commitCorrupt, versionGone } from './errors.js';
 import { findSegment, type LogSegment } from './files/log-segment.js';
 import { logPath } from './files/paths.js';
+import { RatifiedLog } from './files/ratified-log.js';
 import { checkReadable, type TableHead } from './protocol.js';
 import { layoutOf, type Layout } from './schema.js';
 import { Snapshot, type SnapshotOptions } from './snapshot.js';
 
 export interface TableOptions {
+  /** What messages call it. Its location if left out. */
+  name?: string;
   /** The zone of the table's writer, for times that were stored without one. UTC if left out. */
   timeZone?: string;
   signal?: AbortSignal;
@@ -27,7 +30,7 @@ const COMMITS_AT_ONCE = 16;
  * `DELTA_TABLE_NOT_FOUND`; they refuse a version that needs an unknown reader feature.
  */
 export class DeltaTable {
-  /** Where it is, for messages. */
+  /** For messages. */
   readonly name: string;
   readonly timeZone: string;
   readonly signal: AbortSignal | undefined;
@@ -38,7 +41,7 @@ export class DeltaTable {
     readonly engine: Engine,
     options: TableOptions = {},
   ) {
-    this.name = store.describe('');
+    this.name = options.name ?? store.describe('');
     this.timeZone = options.timeZone ?? 'UTC';
     this.signal = options.signal;
     const scratch = Scratch.shared(engine.scratchFolder, engine.scratchBytes);
@@ -97,8 +100,13 @@ export class DeltaTable {
       const commit = await this.commit(snapshot.version + 1, snapshot.options);
       if (!commit) return applied;
       snapshot.apply(commit);
-      checkReadable(this.name, snapshot);
+      this.checkReadable(snapshot);
     }
+  }
+
+  /** Throws if a version needs what this reader lacks, such as the catalog of a catalog-managed table. */
+  checkReadable(head: TableHead): void {
+    checkReadable(this.name, head, this.store instanceof RatifiedLog);
   }
 
   /** The columns of a version, and where its files keep them. */
@@ -154,7 +162,7 @@ export class DeltaTable {
 
   private checked<T extends TableHead>(segment: LogSegment, head: T): T {
     if (!head.protocol || !head.metadata) throw this.headless(segment);
-    checkReadable(this.name, head);
+    this.checkReadable(head);
     return head;
   }
 

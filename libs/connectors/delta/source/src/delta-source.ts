@@ -58,7 +58,7 @@ export class DeltaSource implements Source {
 
   static async open(options: DeltaSourceOptions, context: SourceContext): Promise<DeltaSource> {
     const { folder, engine, signal, pipeline } = context;
-    const store = await openStore(options.path, options.storage, { folder, signal });
+    const store = await openStore(options.path!, options.storage, { folder, signal });
     const table = new DeltaTable(store, engine, { timeZone: options.timeZone, signal });
     return new DeltaSource(table, options, pipeline);
   }

@@ -1,5 +1,6 @@
 import type { SourcePlugin } from '#libs/contracts/source';
 import { describeLocation } from '#libs/platform/storage';
+import type { NamedContext, NamedOptions, NamedTable } from './named-table.js';
 import { deltaSourceOptions, type DeltaSourceOptions } from './options.js';
 
 export { isTimeZone, parseTime, type DeltaSourceOptions } from './options.js';
@@ -7,7 +8,16 @@ export { isTimeZone, parseTime, type DeltaSourceOptions } from './options.js';
 export const deltaSource: SourcePlugin<DeltaSourceOptions> = {
   type: 'delta',
   options: deltaSourceOptions,
+  catalogKey: 'table',
   tolerates: ({ startFrom }) => (startFrom === 'snapshot' ? [] : ['missing']),
-  describe: (options) => describeLocation(options.path),
-  open: async (options, context) => (await import('./delta-source.js')).DeltaSource.open(options, context),
+  describe: ({ path, table }) => table ?? describeLocation(path!),
+  open: async (options, context) =>
+    options.table === undefined
+      ? (await import('./delta-source.js')).DeltaSource.open(options, context)
+      : (await import('./named-source.js')).NamedSource.open(options, context),
 };
+
+/** For reading a table by its name outside a pipeline. */
+export async function openNamedTable(options: NamedOptions, context: NamedContext): Promise<NamedTable> {
+  return (await import('./named-table.js')).NamedTable.open(options, context);
+}

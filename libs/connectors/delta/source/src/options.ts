@@ -1,5 +1,6 @@
+import { parseTableName } from '#libs/connectors/delta/unity';
 import { parseTimestamp } from '#libs/core/change';
-import { fields } from '#libs/core/config';
+import { fields, type CatalogSettings } from '#libs/core/config';
 import { storageOptions } from '#libs/platform/storage';
 import { z } from 'zod';
 
@@ -35,15 +36,29 @@ function parseStart(written: string | number, context: z.RefinementCtx): StartFr
   return z.NEVER;
 }
 
-export const deltaSourceOptions = z.strictObject({
-  path: fields.text,
-  storage: storageOptions.optional(),
-  /** Where a new pipeline starts. One that has a position goes on from there. */
-  startFrom: z.union([z.string(), z.number()], START_FIX).transform(parseStart).prefault('snapshot'),
-  /** What to do on finding a table with another id at the path. */
-  replaced: z.enum(['resync', 'stop']).default('resync'),
-  /** The zone of the table's writer, for partition timestamps that have none. */
-  timeZone: fields.text.refine(isTimeZone, 'write a time zone such as UTC or Europe/Berlin').default('UTC'),
-});
+export const deltaSourceOptions = z
+  .strictObject({
+    path: fields.text.optional(),
+    /** A name in the config's catalog. */
+    table: fields.text
+      .refine(parseTableName, 'write CATALOG.SCHEMA.TABLE, with backticks around a part that has a dot')
+      .optional(),
+    storage: storageOptions.optional(),
+    /** Where a new pipeline starts. One that has a position goes on from there. */
+    startFrom: z.union([z.string(), z.number()], START_FIX).transform(parseStart).prefault('snapshot'),
+    /** What to do on finding a table with another id at the path, or under the name. */
+    replaced: z.enum(['resync', 'stop']).default('resync'),
+    /** The zone of the table's writer, for partition timestamps that have none. */
+    timeZone: fields.text.refine(isTimeZone, 'write a time zone such as UTC or Europe/Berlin').default('UTC'),
+  })
+  .refine(({ path, table }) => path !== undefined || table !== undefined, {
+    path: ['path'],
+    message: 'this key is missing. Add it, or give "table" with a name in the catalog',
+  })
+  .refine(({ path, table }) => path === undefined || table === undefined, {
+    path: ['table'],
+    message: 'give path or table, not both',
+  });
 
-export type DeltaSourceOptions = z.output<typeof deltaSourceOptions>;
+/** The config's loader adds `catalog` where there is a `table`. */
+export type DeltaSourceOptions = z.output<typeof deltaSourceOptions> & { catalog?: CatalogSettings };

@@ -17,6 +17,7 @@ import type { Lookup } from './variables.js';
 export const sections = {
   kafka: settings.kafkaSettings,
   schemaRegistry: settings.registrySettings,
+  catalog: settings.catalogSettings,
   topics: settings.topicSettings,
   limits: settings.limitSettings,
   http: settings.httpSettings,
@@ -32,17 +33,20 @@ const THROTTLE_KEYS = Object.keys(settings.sinkSettings.shape.throttle.unwrap().
 /** Completes a part's value from the files that it names. */
 type Finish<T> = (value: T, refuse: (path: Path, fix: string) => void) => void;
 
+type ClientSettings = { tls?: boolean | settings.TlsSettings; auth?: object };
+
 /** Turns the tree into a `Config`, going on after each mistake so that all are reported together. */
 export class ConfigReader {
   private readonly problems: Problem[] = [];
   private readonly names = new Names();
   private readonly folder: string;
   private readonly lookup: Lookup;
+  private catalog: Config['catalog'];
 
   constructor(
     private readonly root: Tree,
     private readonly file: string,
-    private readonly catalog: PluginCatalog,
+    private readonly plugins: PluginCatalog,
     private readonly newLookup: () => Lookup,
   ) {
     this.lookup = newLookup();
@@ -60,10 +64,19 @@ export class ConfigReader {
     });
     const limits = this.now(['limits'], sections.limits);
     if (limits?.scratchFolder) limits.scratchFolder = resolve(this.folder, limits.scratchFolder);
+    if (entriesOf(this.root).has('catalog'))
+      this.catalog = this.later(
+        ['catalog'],
+        sections.catalog,
+        undefined,
+        undefined,
+        this.followPaths('catalog'),
+      );
     const config = {
       file: this.file,
       folder: this.folder,
       ...this.cluster(),
+      catalog: this.catalog,
       topics: this.now(['topics'], sections.topics),
       limits,
       http: this.now(['http'], sections.http),
@@ -89,18 +102,19 @@ export class ConfigReader {
     };
   }
 
-  /** The settings of a client that is not told the config's folder, so the paths in them are followed here. */
-  private client<T extends { tls?: boolean | settings.TlsSettings; auth?: object }>(
-    name: string,
-    schema: ZodType<T>,
-  ): T | undefined {
-    return this.now([name], schema, undefined, undefined, (client, refuse) => {
+  private client<T extends ClientSettings>(name: string, schema: ZodType<T>): T | undefined {
+    return this.now([name], schema, undefined, undefined, this.followPaths(name));
+  }
+
+  /** A client is not told the config's folder, so the paths in its settings are followed here. */
+  private followPaths(name: string): Finish<ClientSettings> {
+    return (client, refuse) => {
       if (typeof client.tls === 'object')
         client.tls = withPemText(client.tls, this.folder, (key, fix) => refuse([name, 'tls', key], fix));
       const auth: { certificate?: string; tokenFile?: string } = client.auth ?? {};
       for (const key of ['certificate', 'tokenFile'] as const)
         if (auth[key]?.includes('-----BEGIN') === false) auth[key] = resolve(this.folder, auth[key]);
-    });
+    };
   }
 
   private pipeline(name: string): PipelineConfig {
@@ -148,17 +162,34 @@ export class ConfigReader {
     tree: Tree,
     otherKeys: PartContext['otherKeys'],
   ): EndpointConfig | undefined {
-    const plugins = this.catalog[kind];
-    const isPartial = this.catalog.partial?.includes(kind);
+    const plugins = this.plugins[kind];
+    const isPartial = this.plugins.partial?.includes(kind);
     const types = z.object({ type: isPartial ? text : z.enum(plugins.map(({ type }) => type)) });
     const type = this.now(path, types, only(this.at(path), 'type'))?.type;
     if (type === undefined) return undefined;
     const plugin = plugins.find((candidate) => candidate.type === type);
-    if (plugin) return { type, options: this.later(path, plugin.options, without(tree, 'type'), otherKeys) };
+    if (plugin) {
+      const own = this.later(path, plugin.options, without(tree, 'type'), otherKeys);
+      const { catalogKey = '' } = plugin;
+      return {
+        type,
+        options: entriesOf(tree).has(catalogKey) ? this.withCatalog([...path, catalogKey], own) : own,
+      };
+    }
     const options = (): never => {
       throw new Error(`${pathText(path)} is read by another service.`);
     };
     return { type, options };
+  }
+
+  private withCatalog(path: Path, own: () => unknown): () => unknown {
+    const { catalog } = this;
+    if (!catalog)
+      this.refuse(
+        path,
+        'a name needs a catalog. Add "catalog: { type: unity, url: …, auth: … }" at the top level',
+      );
+    return () => ({ ...(own() as object), catalog: catalog!() });
   }
 
   /** The names under `pipelines` or `sinks`. */
@@ -199,8 +230,9 @@ export class ConfigReader {
     schema: ZodType<T>,
     tree?: Tree,
     otherKeys?: PartContext['otherKeys'],
+    finish?: Finish<NoInfer<T>>,
   ): () => T {
-    const { value, unset } = this.part(path, schema, tree, otherKeys);
+    const { value, unset } = this.part(path, schema, tree, otherKeys, finish);
     return () => {
       if (unset.length > 0) throw configError(this.file, unset);
       return value as T;

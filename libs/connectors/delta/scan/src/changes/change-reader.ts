@@ -9,7 +9,6 @@ import {
   commitCorrupt,
   versionGone,
   pathKey,
-  checkReadable,
   type TableHead,
   readAs,
   sameLayout,
@@ -114,7 +113,7 @@ export class ChangeReader {
       throw commitCorrupt(table.store.describe(commit.file.path), 'it lacks the protocol or the metadata');
     }
     const head = { version, protocol, metadata };
-    checkReadable(table.name, head);
+    table.checkReadable(head);
     const layout = table.layout(head);
     const old = before && commit.removes.length > 0 ? table.layout(before) : layout;
     const replaced = sameLayout(old, layout) ? undefined : old;
