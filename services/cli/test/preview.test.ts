@@ -1,9 +1,10 @@
 import { replay } from '#test/delta-table';
 import { AZURE_ACCOUNT, startAzurite, uploadFolder } from '#test/servers/object-stores';
-import { mkdtempSync, rmSync, utimesSync } from 'node:fs';
+import { mkdtempSync, rmSync, utimesSync, writeFileSync } from 'node:fs';
 import { tmpdir } from 'node:os';
 import { join } from 'node:path';
 import { Writable } from 'node:stream';
+import { startUnityCatalog } from '../../../test/support/servers/unity-catalog.js';
 import { preview } from '../src/commands/preview.js';
 
 let table;
@@ -33,6 +34,29 @@ test('prints the rows of the latest version, of an earlier one, and of a time', 
   expect(byId(await printed({}))).toEqual(versions[4].rows);
   expect(byId(await printed({ version: '0' }))).toEqual(versions[0].rows);
   expect(byId(await printed({ timestamp: '1970-01-03T12:00:00Z' }))).toEqual(versions[1].rows);
+});
+
+test('takes a name, in the catalog of the config or of Databricks’ variables', async () => {
+  const catalog = await startUnityCatalog();
+  const [name, config] = ['main.gold.t', join(table.path, '.config.yaml')];
+  const source = { type: 'delta', table: name };
+  writeFileSync(config, JSON.stringify({ catalog: catalog.config, pipelines: { p: { source } } }));
+  try {
+    catalog.create(name, {
+      location: join(table.path, '.managed'),
+      catalogManaged: true,
+      writtenAt: table.path,
+    });
+    await catalog.ratify(name);
+    const versions = await table.versions();
+    expect(byId(await printed({ config }, name))).toEqual(versions[4].rows);
+    const env = { DATABRICKS_HOST: catalog.url, DATABRICKS_TOKEN: catalog.token };
+    expect(byId(await printed({ version: '2' }, name, env))).toEqual(versions[2].rows);
+    await expect(printed({}, name)).rejects.toThrow(/^USAGE_PREVIEW.*DATABRICKS_HOST/);
+  } finally {
+    await catalog.close();
+    rmSync(join(table.path, '.managed'), { recursive: true });
+  }
 });
 
 test('stops at the limit', async () => {

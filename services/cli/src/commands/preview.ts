@@ -1,11 +1,14 @@
+import type { DeltaTable } from '#libs/connectors/delta/log';
 import type { Rows } from '#libs/connectors/delta/scan';
-import { isTimeZone, parseTime } from '#libs/connectors/delta/source';
+import { isTimeZone, openNamedTable, parseTime } from '#libs/connectors/delta/source';
 import { rowToJson } from '#libs/core/change';
 import { TailraceError } from '#libs/core/errors';
+import type { Engine } from '#libs/platform/duckdb';
 import { openStore, storageOptions, type StorageOptions } from '#libs/platform/storage';
 import type { Command } from 'commander';
 import type { Writable } from 'node:stream';
 import { examples } from '../examples.js';
+import { accessTo, isTableName } from '../catalog-access.js';
 
 export interface PreviewFlags {
   version?: string;
@@ -13,6 +16,7 @@ export interface PreviewFlags {
   changes?: string;
   limit?: string;
   timeZone?: string;
+  config?: string;
 }
 
 interface Request {
@@ -26,17 +30,19 @@ export function register(program: Command): void {
   program
     .command('preview')
     .description("print a Delta table's rows or changes as JSON Lines, with no Kafka")
-    .argument('<table>', 'a folder, or an abfss://, wasbs://, az:// or s3:// location')
+    .argument('<table>', 'a folder, an abfss://, wasbs://, az:// or s3:// location, or a name in a catalog')
     .option('--version <n>', 'the rows at this version, instead of the latest')
     .option('--timestamp <time>', 'the rows at this time, such as 2026-01-31T08:00:00Z')
     .option('--changes <a..b>', 'the changes of versions a to b, or from a.. to the latest')
     .option('--limit <n>', 'stop after this many lines')
     .option('--time-zone <zone>', "the writer's zone, for partition timestamps that have none (default: UTC)")
+    .option('--config <file>', 'the config whose catalog knows the name (default: tailrace.yaml)')
     .addHelpText(
       'after',
       examples(
         ['The first five rows', 'preview ./lake/customers --limit 5'],
         ['The rows at version 3', 'preview ./lake/customers --version 3'],
+        ['A table in Unity Catalog', 'preview main.gold.customers --limit 5'],
         ['What versions 4 to 7 changed', 'preview s3://lake/customers --changes 4..7'],
       ),
     )
@@ -50,18 +56,34 @@ export async function preview(
   env: NodeJS.ProcessEnv = process.env,
 ): Promise<void> {
   const { version, time, changes, limit } = requestOf(flags);
-  const store = await openStore(location, storageFrom(env, location), { folder: process.cwd() });
-  const { DeltaTable, versionAt } = await import('#libs/connectors/delta/log');
+  const { versionAt } = await import('#libs/connectors/delta/log');
   const { changeRows, snapshotRows } = await import('#libs/connectors/delta/scan');
   const { Engine } = await import('#libs/platform/duckdb');
   const engine = await Engine.open({ memoryBytes: 512 * 2 ** 20 });
   try {
-    const table = new DeltaTable(store, engine, { timeZone: flags.timeZone });
+    const table = await openTable(location, flags, env, engine);
     const at = time === undefined ? version : await versionAt(table, time);
     await print(changes ? changeRows(table, ...changes) : snapshotRows(table, at, limit), limit, out);
   } finally {
     await engine.close();
   }
+}
+
+async function openTable(
+  location: string,
+  { config, timeZone = 'UTC' }: PreviewFlags,
+  env: NodeJS.ProcessEnv,
+  engine: Engine,
+): Promise<DeltaTable> {
+  const folder = process.cwd();
+  if (isTableName(location)) {
+    const options = { ...accessTo(location, config, env), table: location, timeZone };
+    return (await openNamedTable(options, { folder, engine })).asItStands();
+  }
+  const { DeltaTable } = await import('#libs/connectors/delta/log');
+  return new DeltaTable(await openStore(location, storageFrom(env, location), { folder }), engine, {
+    timeZone,
+  });
 }
 
 /** It reads no faster than `out` takes the lines, and ends quietly when the reader has had enough. */
