@@ -97,6 +97,16 @@ export class TopicTable {
     return new Map(names.map((name) => [name.slice(prefix.length), this.get<T>(pipeline, name)!]));
   }
 
+  /** Those that have a record. */
+  pipelines(): string[] {
+    return [...this.sections].flatMap(([pipeline, { values }]) => (values.size > 0 ? [pipeline] : []));
+  }
+
+  /** The names of a pipeline's records. */
+  names(pipeline: string): string[] {
+    return [...this.section(pipeline).values.keys()];
+  }
+
   /** Rises with each record of the pipeline. */
   revision(pipeline: string): number {
     return this.section(pipeline).revision;
