@@ -1,7 +1,9 @@
 // Drives the console of the running demo. With TAILRACE_SCREENSHOTS set to a folder, it saves pictures there.
+import { overviewOf } from '#libs/engine/operations';
 import { startDemo } from '#test/install/demo';
 import { eventually, temporaryFolder } from '#test/project';
 import { queryOnce } from '#test/stack';
+import { twoHundredStatuses } from '#test/statuses';
 import { CosmosClient } from '@azure/cosmos';
 import { existsSync, readFileSync } from 'node:fs';
 import { delimiter, join } from 'node:path';
@@ -26,9 +28,9 @@ const TABLE = 'tailrace_demo.customers';
     const button = (name) => page.getByRole('button', { name, exact: true });
     const tab = (name) => page.getByRole('tab', { name });
     const sees = (text, within = page.getByRole('tabpanel')) => within.getByText(text).first().waitFor();
-    const picture = (name) =>
+    const picture = (name, of = page) =>
       process.env.TAILRACE_SCREENSHOTS &&
-      page.screenshot({ path: join(process.env.TAILRACE_SCREENSHOTS, `${name}.png`), fullPage: true });
+      of.screenshot({ path: join(process.env.TAILRACE_SCREENSHOTS, `${name}.png`), fullPage: of === page });
 
     async function lookUp(key) {
       await tab('Look up a key').click();
@@ -159,6 +161,27 @@ const TABLE = 'tailrace_demo.customers';
         await page.getByRole('cell', { name: '<img/src>', exact: true }).waitFor({ timeout: 5000 });
       }, 90_000);
       expect(await page.locator('main img').count()).toBe(0);
+    });
+
+    test("sums up 200 pipelines with their problems first, filters them, and shows a source's warning", async () => {
+      const pipelines = twoHundredStatuses();
+      const json = { pipelines, overview: { ...overviewOf(pipelines), hasMany: true } };
+      const many = await browser.newPage({ viewport: { width: 1280, height: 800 } });
+      many.on('pageerror', (error) => problems.push(error.message));
+      await many.route('**/api/status', (route) => route.fulfill({ json }));
+      await many.route('**/parked', (route) => route.fulfill({ json: { total: 0, rows: [] } }));
+      await many.goto(url);
+      await many.getByText('40 stopped').waitFor();
+      const names = () => many.locator('tbody a').allTextContents();
+      expect(await many.getByText('GRANT INSERT').count()).toBe(1);
+      expect((await names()).slice(39, 43)).toEqual(['gold.t199', 'gold.t077', 'gold.t099', 'gold.t050']);
+      await picture('overview', many);
+
+      await many.getByRole('searchbox').fill('t09 warn');
+      expect(await names()).toEqual(['gold.t099']);
+      await many.getByRole('navigation').getByText('gold.t099').click();
+      await many.getByText('Source: 3 values of "price" do not fit <b>its</b> type.').waitFor();
+      await many.close();
     });
 
     test('ends with the demo on Ctrl-C, and the page says so', async () => {

@@ -22,6 +22,30 @@ export function setText(node, text) {
   if (node.textContent !== text) node.textContent = text;
 }
 
+/** Gives a node these children. If their order changes, the focus stays with the one that had it. */
+export function setChildren(parent, children) {
+  if (
+    parent.children.length === children.length &&
+    children.every((child, i) => parent.children[i] === child)
+  )
+    return;
+  const focused = document.activeElement;
+  parent.replaceChildren(...children);
+  if (parent.contains(focused)) focused.focus({ preventScroll: true });
+}
+
+/** A node for each item of a list, made once for its name and then updated in place. */
+export function nodesByName(make) {
+  let nodes = new Map();
+  return {
+    update(items, fill) {
+      nodes = new Map(items.map(({ name }) => [name, nodes.get(name) ?? make(name)]));
+      for (const item of items) fill(nodes.get(item.name), item);
+      return [...nodes.values()];
+    },
+  };
+}
+
 export const count = (value) => value.toLocaleString('en-US');
 
 export function table(headings, rows) {

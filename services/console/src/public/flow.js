@@ -4,7 +4,7 @@ import { count, el, setText } from './dom.js';
 
 const TONES = {
   bad: ['stopped', 'held'],
-  warn: ['retrying', 'down', 'differs', 'resync loop'],
+  warn: ['retrying', 'down', 'differs', 'resync loop', 'warning'],
   calm: ['paused', 'waiting'],
   busy: ['snapshot', 'resync'],
 };
@@ -19,21 +19,7 @@ const TYPE_NAMES = {
 export const toneOf = (state) => Object.keys(TONES).find((tone) => TONES[tone].includes(state)) ?? 'good';
 export const stagesOf = ({ source, compactor, sinks }) => [source, compactor, ...sinks];
 
-/** The state of the stage that most needs attention. */
-export function worstState(status) {
-  const states = stagesOf(status).flatMap(({ state, audit, resyncAlarm }) => [
-    state,
-    audit?.warning && 'differs',
-    resyncAlarm && 'resync loop',
-  ]);
-  return (
-    Object.values(TONES)
-      .flat()
-      .find((state) => states.includes(state)) ?? 'running'
-  );
-}
-
-const seconds = (value) => (value < 120 ? `${value} s` : `${count(Math.round(value / 60))} min`);
+export const seconds = (value) => (value < 120 ? `${value} s` : `${count(Math.round(value / 60))} min`);
 
 function when(time) {
   const date = new Date(time);
@@ -54,6 +40,8 @@ const FACTS = {
   Repaired: ({ audit }) =>
     audit ? count(audit.repaired.missing + audit.repaired.different + audit.repaired.extra) : '–',
 };
+
+const OF_THE_AUDIT = ['Last in sync', 'Repaired'];
 
 function stageCard(role, name, labels, action) {
   const badge = el('span.badge');
@@ -81,6 +69,9 @@ function stageCard(role, name, labels, action) {
     setText(rate, count(stage.rowsPerSecond));
     holder.classList.toggle('flowing', stage.rowsPerSecond > 0);
     labels.forEach((label, i) => setText(values[i], FACTS[label](stage)));
+    labels.forEach(
+      (label, i) => (values[i].parentNode.hidden = OF_THE_AUDIT.includes(label) && !stage.audit),
+    );
     const alarms = {
       Parked: stage.parkedRows,
       Rejected: stage.rejected,

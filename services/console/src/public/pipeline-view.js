@@ -1,10 +1,8 @@
 import { command } from './api.js';
 import { chart } from './chart.js';
 import { confirmed, count, el, setText } from './dom.js';
-import { flow, pauseButton, stagesOf, toneOf, worstState } from './flow.js';
+import { flow, pauseButton, stagesOf, toneOf } from './flow.js';
 import { panels } from './panels.js';
-
-const FAILING = ['retrying', 'stopped', 'held'];
 
 export function pipelineView(first) {
   const { name } = first;
@@ -82,22 +80,22 @@ export function pipelineView(first) {
   );
 
   function update(history) {
-    const { status } = history.at(-1);
+    const { status, condition } = history.at(-1);
     const stages = stagesOf(status);
-    setText(badge, worstState(status));
-    badge.dataset.tone = toneOf(worstState(status));
+    setText(badge, condition);
+    badge.dataset.tone = toneOf(condition);
     pause.update(status.source.state);
     allow.hidden = !(held = status.source.held);
     prune.hidden = (unpruned = stages.reduce((sum, { audit }) => sum + (audit?.held ?? 0), 0)) === 0;
     again.hidden = status.source.state === 'paused' || !stages.some(({ state }) => state === 'stopped');
-    stages.forEach(({ state, lastError, audit, otherWriters = [], resyncAlarm, name: sink }, i) => {
+    stages.forEach(({ state, blocked, lastError, audit, otherWriters = [], resyncAlarm, name: sink }, i) => {
       const own = (stages[i].warnings ?? []).map(({ message }) => message);
       const shared =
         otherWriters.length > 0 && `Its target is also written by ${otherWriters.join(' and ')}.`;
       const warning = [resyncAlarm, ...own, audit?.warning, shared].filter(Boolean).join(' ');
       warnings[i].hidden = !warning;
       setText(warnings[i], warning && `${sink ?? 'Source'}: ${warning}`);
-      errors[i].hidden = !lastError || !FAILING.includes(state);
+      errors[i].hidden = !lastError || !(blocked || state === 'retrying');
       setText(errors[i], `${sink ?? ['Source', 'Compactor'][i]}: ${lastError?.message}`);
     });
     drawing.update(status);
