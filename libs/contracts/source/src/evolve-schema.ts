@@ -37,6 +37,8 @@ export interface EvolveOptions {
   retyped?: boolean;
   /** The source's schema is one for all its rows, as a table's is and that of files is not. */
   coversOldRows?: boolean;
+  /** A resync would lose rows, so none is asked for where targets can convert the values that they hold. */
+  outlivesRows?: boolean;
 }
 
 /** How a pipeline's schema follows its source. Throws for a change that may cost a target values, unless it is accepted. */
@@ -44,7 +46,7 @@ export function evolveSchema(
   pipeline: string,
   previous: Pick<Evolved, 'schema' | 'retiredColumns'> | undefined,
   next: PipelineSchema,
-  { accepted = false, retyped = false, coversOldRows = true }: EvolveOptions = {},
+  { accepted = false, retyped = false, coversOldRows = true, outlivesRows = false }: EvolveOptions = {},
 ): Evolved {
   if (!previous)
     return {
@@ -80,6 +82,7 @@ export function evolveSchema(
     const old = olds[i];
     if (!old) return false;
     if (coversOldRows) return needsRewrite(old, column) || !hasSameValues(old, column);
+    if (outlivesRows && becomesText(old.type, column.type) && !next.key.includes(i)) return false;
     return retypingsIn(old) !== retypingsIn(column) || isReplaced(old, column);
   });
   return {
@@ -109,10 +112,15 @@ export function changeOfInputs(previous: readonly Column[], next: readonly Colum
   return undefined;
 }
 
-/** Any scalar but bytes has a text, and a column that became text may be taken back to what it was. */
+/** Any scalar but bytes has a text. */
+function becomesText(from: ColumnType, to: ColumnType): boolean {
+  return to.kind === 'string' && !isNested(from) && from.kind !== 'binary';
+}
+
+/** A column may become text, and one that became text may be taken back to what it was. */
 function losesNothing({ old, next, from, to }: Retyping): boolean {
   if (old.isVoid) return true;
-  if (to.kind === 'string') return !isNested(from) && from.kind !== 'binary';
+  if (to.kind === 'string') return becomesText(from, to);
   const held = (former: ColumnType): boolean =>
     sameOutline(former, next.type) || (!isNested(former) && widensTo(next.type, former));
   return from.kind === 'string' && (old.formerTypes ?? []).some(held);

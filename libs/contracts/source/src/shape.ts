@@ -18,11 +18,11 @@ export async function shapeStep(
   session: Session,
   pipeline: PipelineConfig,
   { defaultKey }: Pick<Source, 'defaultKey'>,
-  step: Pick<Step, 'columns' | 'kind' | 'narrow' | 'retyped'>,
+  step: Pick<Step, 'columns' | 'kind' | 'narrow' | 'retyped' | 'outlivesRows'>,
   published: Published | undefined,
   accepted: boolean = false,
 ): Promise<{ transforms: Transforms; evolved: Evolved }> {
-  const { columns, kind, retyped } = step;
+  const { columns, kind, retyped, outlivesRows } = step;
   const { inputs = [], schema } = published ?? {};
   const transforms = await Transforms.compile(session, pipeline, columns, defaultKey, [
     ...inputs,
@@ -32,6 +32,7 @@ export async function shapeStep(
   const evolved = evolveSchema(pipeline.name, published, transforms.schema, {
     accepted,
     retyped,
+    outlivesRows,
     coversOldRows,
   });
   if (coversOldRows) evolved.resyncReason ??= changeOfInputs(inputs, transforms.inputs);

@@ -103,8 +103,12 @@ export interface Step {
   parts(session: Session, skip?: number): AsyncIterable<Part>;
   /** Read once, after the parts. */
   rejects?(): AsyncIterable<Reject> | Iterable<Reject>;
+  /** Tells the earlier rejects whose input the step has read again. They are removed, and its own take their place. */
+  outdates?: (earlier: Reject) => boolean;
   /** The config may have given columns other types since the stored position, so that a change of type is meant. */
   retyped?: boolean;
+  /** The pipeline may have rows that a snapshot lacks, so a column that becomes text is converted in the targets, with no resync. */
+  outlivesRows?: boolean;
   /** All that stand after the step, if any, given what {@link narrow} was told. They are stored with the position. */
   warnings?(): SourceWarning[] | undefined;
   /** What `tailrace check` says of how the source suits those needs. */

@@ -41,6 +41,10 @@ export function writeRejected(producer: Producer, topic: string, input: Omit<Rej
   producer.put(topic, 0, Buffer.from(key), encodeStored({ ...input, content, at: Date.now() }));
 }
 
+export function removeRejected(producer: Producer, topic: string, id: string): void {
+  producer.put(topic, 0, Buffer.from(id), null);
+}
+
 export interface Unreadable {
   record: KafkaRecord;
   verdict: 'foreign' | 'damaged';
@@ -100,16 +104,23 @@ function repairOf(
   return JSON.stringify(keys).length > LONGEST_CONTENT ? { everyRow: true } : { repair: keys };
 }
 
-/** Streams the topic, oldest first. Until Kafka compacts it, an id can come more than once. */
+/** Streams the rejects that have not been removed, oldest first. Until Kafka compacts it, an id can come more than once. */
 export async function* readRejected(
   cluster: Cluster,
   topic: string,
   until: 'end' | 'stable' = 'end',
 ): AsyncGenerator<Rejected & { id: string }> {
   if (!(await cluster.metadata([topic])).topics.has(topic)) return;
+  const removedAt = new Map<string, number>();
+  let isEmpty = true;
+  for await (const { records } of readToEnd(cluster, topic, [0], { until })) {
+    isEmpty = false;
+    for (const { key, value, offset } of records) if (!value) removedAt.set(String(key), offset);
+  }
+  if (isEmpty) return;
   for await (const slice of readToEnd(cluster, topic, [0], { until })) {
     for (const { key, value, offset } of slice.records) {
-      if (value)
+      if (value && offset > (removedAt.get(String(key)) ?? -1))
         yield { id: String(key), ...decodeRejected(value, `${topic}, offset ${offset}`, slice.writtenAt) };
     }
   }

@@ -9,6 +9,7 @@ import type { Publisher } from '../publisher.js';
 import { reportRepeatedKeys } from '../repeated-keys.js';
 import { massDeleteHeld } from '../step/delete-guard.js';
 import { rejectNullKeys } from '../step/null-keys.js';
+import { removeOutdatedRejects } from '../step/outdated-rejects.js';
 import { valuesOf } from './published-state.js';
 import { SnapshotDiff, type Counts } from './snapshot-diff.js';
 
@@ -98,6 +99,7 @@ export class Resync {
 
   private async keepRejects(engine: Engine, hasNullKey: boolean): Promise<void> {
     const { publisher, step, transforms, signal } = this;
+    await removeOutdatedRejects(publisher, step);
     if (hasNullKey) {
       await engine.use(async (session) => {
         for await (const { sql, read } of relationsOf(session, step, transforms))

@@ -10,6 +10,7 @@ import { reportRepeatedKeys } from '../repeated-keys.js';
 import { summarizeChanges, type Shape } from './change-summary.js';
 import { Netting } from './net-changes.js';
 import { rejectNullKeys } from './null-keys.js';
+import { removeOutdatedRejects } from './outdated-rejects.js';
 import { cursorsOf, RowCursor } from './row-cursor.js';
 import { digest, otherRows, StepProgress, type Progress } from './step-progress.js';
 
@@ -51,6 +52,7 @@ export class StepPublisher {
       if (isOpen && step.plan !== undefined) await publisher.commit(progress.midway({ rows: 0 }));
     }
 
+    await removeOutdatedRejects(publisher, step);
     for await (const reject of step.rejects?.() ?? []) {
       publisher.reject(reject);
       await publisher.producer.push();
