@@ -130,3 +130,53 @@ test('rewritten, malformed and archived files reach the target as documented', a
   expect(await rows()).toBe('a,1.5');
   await running.stop();
 });
+
+test('a declared type takes effect and brings in the rejected lines, also where earlier files were archived', async () => {
+  const names = ['kept', 'archived'];
+  const configOf = (options = {}) => ({
+    pipelines: Object.fromEntries(
+      names.map((name) => [
+        name,
+        {
+          source: { type: 'files', path: `./${name}-*.csv`, ...options },
+          key: ['id'],
+          partitions: 1,
+          sinks: { app: { type: 'postgres', url: database.url, table: name } },
+        },
+      ]),
+    ),
+  });
+  const project = createProject(configOf());
+  const { kafka } = project;
+  let clock = 1_700_000_000;
+  const write = (file: string, content: string) => {
+    for (const path of names.map((name) => join(project.folder, `${name}-${file}`))) {
+      writeFileSync(`${path}.tmp`, content);
+      utimesSync(`${path}.tmp`, ++clock, clock);
+      renameSync(`${path}.tmp`, path);
+    }
+  };
+  const expectState = async (running, zips: string[], codes: string[]) => {
+    expect((await running.drain()).errors).toEqual([]);
+    for (const name of names) {
+      const rejects = [];
+      for await (const { code } of readRejected(kafka.cluster, kafka.names.rejected(name)))
+        rejects.push(code);
+      const rows = await database.query(`SELECT zip::text FROM ${name} ORDER BY id`);
+      expect([name, rows.map(({ zip }) => zip), rejects]).toEqual([name, zips, codes]);
+    }
+  };
+  write('1.csv', 'id,zip\n1,94107\n,10001\n');
+  let running = await project.start();
+  await expectState(running, ['94107'], ['NULL_KEY']);
+  write('1.csv', 'id,zip\n1,94107\n2,10001\n');
+  write('2.csv', 'id,zip\n3,02134\n');
+  await expectState(running, ['94107', '10001'], ['FILE_VALUE_MISFIT']);
+  await running.stop();
+
+  rmSync(join(project.folder, 'archived-1.csv'));
+  project.configure(configOf({ columns: { zip: 'string' } }));
+  running = await project.start();
+  await expectState(running, ['94107', '10001', '02134'], []);
+  await running.stop();
+});

@@ -9,8 +9,9 @@ import { FileSet, type SourceFile } from './discovery/file-set.js';
 import { Selection, stepLength } from './discovery/selection.js';
 import { Settling } from './discovery/settling.js';
 import type { FilesOptions } from './options.js';
-import { readState, type Mark, type Plan, type Position } from './state.js';
-import { abandonStep, makeStep, type Aim, type FileStep, type StepMaking } from './steps/file-step.js';
+import { isFirstEdition, readState, type Mark, type Plan, type Position } from './state.js';
+import type { StepMaking } from './steps/file-reading.js';
+import { abandonStep, makeStep, type Aim, type FileStep } from './steps/file-step.js';
 
 /** How many times `settle` a file may keep changing before the source says so. */
 const PATIENCE = 12;
@@ -47,10 +48,10 @@ export class FilesSource implements Source {
     const previous = stored === undefined ? undefined : readState<Position>(stored);
     const { selection } = this.making;
     for (const deadline = this.deadline(); ;) {
-      const listing = await this.files.list();
-      const pending = listing.filter((file) => selection.isPending(file));
+      const listing = await this.list(previous);
+      const pending = selection.pendingIn(listing);
       if (!previous && listing.length === 0) throw this.noFiles();
-      if (pending.length === 0) return undefined;
+      if (pending.length === 0) return this.followOptions(listing, previous!);
       if (!pending.some(({ name }) => this.goal.has(name)))
         this.goal = new Set(pending.map(({ name }) => name));
       const ready = pending.slice(0, this.settling.countSettled(pending));
@@ -74,8 +75,9 @@ export class FilesSource implements Source {
     const plan = readState<Plan>(stored);
     const { previous, whole, caughtUp, last } = plan;
     const { selection } = this.making;
-    const listing = await this.files.list();
-    if (selection.digestOf(selection.upTo(listing, last, whole)) === plan.digest) {
+    const listing = await this.list(previous);
+    // A release that stored no options read files by other rules, so its parts cannot be made again.
+    if (plan.position.readWith && selection.digestOf(selection.upTo(listing, last, whole)) === plan.digest) {
       return makeStep(this.making, listing, { previous, whole, caughtUp, last });
     }
     // A resync would delete the rows of files that were taken and then archived.
@@ -88,7 +90,7 @@ export class FilesSource implements Source {
     const previous = stored === undefined ? undefined : readState<Position>(stored);
     let wanted: Set<string> | undefined;
     for (const deadline = this.deadline(); ;) {
-      const listing = await this.files.list();
+      const listing = await this.list(previous);
       const names = (wanted ??= new Set(listing.map(({ name }) => name)));
       const settled = this.settling.countSettled(listing);
       if (listing.slice(settled).some(({ name }) => names.has(name))) {
@@ -107,10 +109,10 @@ export class FilesSource implements Source {
     }
   }
 
-  async check(): Promise<Finding[]> {
+  async check(stored?: Json): Promise<Finding[]> {
     const subject = 'files';
     try {
-      const step = await this.sample();
+      const step = await this.sample(stored === undefined ? undefined : readState<Position>(stored));
       await step.release();
       const { outcomes, rows, rejects, notes } = step.reading;
       const warnings = [...notes, ...rejects.slice(0, 5).map(({ origin, reason }) => `${origin}: ${reason}`)];
@@ -136,18 +138,33 @@ export class FilesSource implements Source {
     return describeLocation(this.options.path);
   }
 
-  /** The step that a new pipeline would start with. */
-  private async sample(): Promise<FileStep> {
+  private list(position: Position | undefined): Promise<SourceFile[]> {
+    return this.files.list(isFirstEdition(position));
+  }
+
+  /** A step of no files, where the options have changed, or where the resync that this asked for has become impossible. */
+  private async followOptions(listing: SourceFile[], previous: Position): Promise<Step | undefined> {
+    const { selection } = this.making;
+    const isDue =
+      selection.optionsChangedSince(previous) || (previous.isStale && selection.gone(listing).length > 0);
+    if (!isDue) return undefined;
+    return this.announce(await makeStep(this.making, listing, { previous, whole: false, caughtUp: true }));
+  }
+
+  /** The first files, as a new pipeline would read them, or one with this position. */
+  private async sample(previous?: Position): Promise<FileStep> {
     const fresh = { ...this.context, entries: new Map<string, Json>() };
     const source = new FilesSource(this.files, this.options, fresh);
     for (const deadline = this.deadline(); ;) {
-      const listing = await this.files.list();
+      const listing = await this.list(previous);
       if (listing.length === 0) throw this.noFiles();
       const ready = listing.slice(0, this.settling.countSettled(listing));
       if (ready.length === 0) {
         await this.waitFor(listing[0]!, deadline);
         continue;
       }
+      const last = markOf(ready[stepLength(ready) - 1]!);
+      if (previous) return makeStep(this.making, listing, { previous, whole: true, caughtUp: false, last });
       const step = await source.firstWithRows(listing, ready, undefined, () => false);
       if (step.reading.rows > 0) return step;
       await step.release();

@@ -3,21 +3,78 @@ import type { ColumnType } from '#libs/core/change';
 import { TailraceError } from '#libs/core/errors';
 import type { Json } from '#libs/core/text';
 import type { DateOrder } from './columns/dates.js';
+import type { FractionLengths } from './columns/fractions.js';
+import type { Format } from './discovery/file-set.js';
+import type { Writer } from './discovery/lake-names.js';
 
 export const STATE_FORMAT = 1;
+/** The rules by which a new pipeline finds its columns. The first edition knew no folders, envelopes or missing headers. */
+export const EDITION = 2;
 
 export interface KnownColumn {
   name: string;
   type: ColumnType;
   /** The order of day and month that the column's own values have proved. */
   dateOrder?: DateOrder;
+  fractions?: FractionLengths;
+  /** Why its type may not be the one that was meant. It stands until the type is declared. */
+  doubt?: string;
 }
+
+/** What the pipeline's files have proved so far, as evidence for those that prove nothing. */
+export interface Habits {
+  escape?: string;
+  isHeaderless?: boolean;
+  /** A digest of a header that a second file has borne out. */
+  names?: string;
+  records?: string;
+}
+
+export type CsvForm = {
+  /** Absent for a file that the first edition read. */
+  delimiter?: string;
+  quote: string;
+  escape: string;
+  header: boolean;
+  writer?: Writer;
+  /** What `""` is, if not null. `unclear` is null with a warning. */
+  empty?: 'text' | 'unclear';
+};
+
+/** How a file is read. It holds for as long as the file and the options that it was detected with stay the same. */
+export type Form = {
+  format?: Format;
+  detectedWith?: string;
+  csv?: CsvForm;
+  records?: string;
+};
+
+/** A choice between two readings of a file that its content did not settle. */
+export type Doubt = {
+  about: string;
+  message: string;
+  /** For a header: a digest of the row. */
+  row?: string;
+};
 
 export interface Position {
   format: number;
   /** Rises by one with each step. */
   version: number;
   columns: KnownColumn[];
+  /** The {@link EDITION} with which the pipeline began. Absent means 1. */
+  edition?: number;
+  habits?: Habits;
+  /** A digest of the options of the last step. */
+  readWith?: string;
+  /** Some files were read under other options. */
+  isStale?: boolean;
+  /** A file was rewritten since the last resync, so a keyed pipeline may have keys that no file has. */
+  hasRewrites?: boolean;
+}
+
+export function isFirstEdition(position: Position | undefined): boolean {
+  return position !== undefined && (position.edition ?? 1) === 1;
 }
 
 /** One for each file that was taken, under its path. */
@@ -25,8 +82,13 @@ export type Entry = {
   etag: string;
   /** The highest `_row` that may have been published. */
   rows: number;
-  /** Present if something was rejected: a digest of the options then, so that new options get another try. */
+  /** Present if something was rejected or in doubt: a digest of the options then, so that new ones get another try. */
   readWith?: string;
+  /** That of the step that read it last. */
+  version?: number;
+  /** Absent where a release of the first edition read it. */
+  form?: Form;
+  doubts?: Doubt[];
 };
 
 /** A place in the order in which files are taken. */
@@ -62,6 +124,6 @@ export function readState<State extends Position | Plan>(stored: Json): State {
   );
 }
 
-export function toJson(state: Position | Plan): Json {
+export function toJson(state: Position | Plan | Entry): Json {
   return JSON.parse(JSON.stringify(state)) as Json;
 }

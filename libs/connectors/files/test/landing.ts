@@ -5,8 +5,8 @@ import { META, type Reject, type Step } from '#libs/contracts/source';
 import { describeType, rowToJson, type Column } from '#libs/core/change';
 import { createLogger } from '#libs/core/errors';
 import type { Json } from '#libs/core/text';
-import { Engine } from '#libs/platform/duckdb';
-import { mkdir, mkdtemp, utimes, writeFile } from 'node:fs/promises';
+import { Engine, quoteText } from '#libs/platform/duckdb';
+import { mkdir, mkdtemp, readFile, utimes, writeFile } from 'node:fs/promises';
 import { dirname, join } from 'node:path';
 
 export type JsonRow = Record<string, unknown>;
@@ -20,7 +20,12 @@ export class Landing {
   readonly table = new Map<string, JsonRow>();
   /** Every row that a part gave, after the last of each key in that part was chosen. */
   readonly published: JsonRow[] = [];
+  /** Every reject that a step gave, and those that no later step has outdated. */
   readonly rejects: Reject[] = [];
+  standing: Reject[] = [];
+  /** The messages of the last step's warnings, as `status` shows them. */
+  doubts: string[] = [];
+  private wantsResync = false;
   readonly warnings: string[] = [];
   columns: Column[] = [];
   position: Json | undefined;
@@ -75,6 +80,29 @@ export class Landing {
     }
   }
 
+  /** As `run`, with the resync that a warning or a declared type asks for. */
+  async catchUp() {
+    await this.run();
+    if (this.wantsResync) await this.resync();
+    return this;
+  }
+
+  async resync() {
+    const step = await (await this.open()).snapshot(this.position);
+    this.table.clear();
+    await this.apply(step);
+    return this;
+  }
+
+  /** The values of each row, without its place, in the order of places or keys. */
+  get values() {
+    const sorted = [...this.table].sort(([a], [b]) =>
+      String(a).localeCompare(String(b), 'en', { numeric: true }),
+    );
+    const own = this.columns.filter(({ name }) => name !== '_file' && name !== '_row');
+    return sorted.map(([, row]) => own.map(({ name }) => row[name] ?? null));
+  }
+
   async apply(step: Step) {
     const key = this.key ? `"${this.key}"` : '_file, _row';
     const columns: Column[] = [...step.columns, { name: META.removed, type: { kind: 'boolean' } }];
@@ -95,7 +123,12 @@ export class Landing {
         }
       }
     });
+    this.standing = this.standing.filter((reject) => !step.outdates?.(reject));
+    const warnings = step.warnings?.() ?? [];
+    this.doubts = warnings.map(({ message }) => message.replace(`${this.folder}/`, ''));
+    this.wantsResync = warnings.some(({ resyncAt }) => resyncAt !== undefined);
     for await (const reject of step.rejects?.() ?? []) {
+      this.standing.push(reject);
       this.rejects.push({ ...reject, origin: reject.origin.replace(`${this.folder}/`, '') });
     }
     for (const [name, entry] of step.entries ?? []) {
@@ -106,6 +139,19 @@ export class Landing {
     this.position = JSON.parse(JSON.stringify(step.position));
     await step.release?.();
   }
+}
+
+/** What a new pipeline makes of some files, by name. */
+export async function readAll(files: Record<string, string | Buffer>, options: object = {}, key?: string) {
+  const landing = await Landing.create(options, key);
+  for (const [name, content] of Object.entries(files)) await landing.write(name, content);
+  return landing.catchUp();
+}
+
+export async function parquet(select: string) {
+  const path = join(engine.scratchFolder, 'made.parquet');
+  await engine.use((session) => session.run(`COPY (SELECT ${select}) TO ${quoteText(path)}`));
+  return readFile(path);
 }
 
 /** What a new pipeline makes of one file. */

@@ -1,14 +1,11 @@
-import { quoteText } from '#libs/platform/duckdb';
 import { parse } from 'csv-parse/sync';
 import fc from 'fast-check';
 import iconv from 'iconv-lite';
-import { readFile } from 'node:fs/promises';
-import { join } from 'node:path';
 import { gzipSync } from 'node:zlib';
 import { CsvSplitter } from '../src/formats/csv-splitter.js';
 import { jsonRecords } from '../src/formats/json-records.js';
 import { linesOf } from '../src/formats/lines.js';
-import { engine, Landing, read } from './landing.js';
+import { Landing, parquet, read } from './landing.js';
 
 const CSV = `id,name,zip,joined,seen_at,balance,active
 1,Customer Zoë,01234,2024-03-15,2024-03-15T10:20:30,1234.50,true
@@ -249,7 +246,7 @@ describe('a malformed line is kept with its file and line, and the others flow',
     ['a.jsonl', '{"id":2,\n{"id":1}\n{"id":3}\n', 1, '{"id":2'],
     ['a.jsonl', '{"id":1}\n{"id":2,"ID":2}\n{"id":3}\n', 2, '{"id":2,"ID":2}'],
     ['a.jsonl', '{"id":1}\n{"v":"\\ud800"}\n{"id":3}\n', 2, '{"v":"\\ud800"}'],
-    ['a.json', '[{"id":1},\r\n{"id":NaN},\r\n{"id":3}]', 2, '{"id":NaN}'],
+    ['a.json', '[{"id":1},\r\n{"id":nil},\r\n{"id":3}]', 2, '{"id":nil}'],
     ['a.json', '[{"id":1},\n\nnull,{"id":3}]', 3, 'null'],
   ])('in %s %j', async (name, content, line, text) => {
     const { rows, rejects } = await read(name, content);
@@ -281,12 +278,6 @@ describe('a malformed line is kept with its file and line, and the others flow',
 });
 
 describe('Parquet', () => {
-  async function parquet(select: string) {
-    const path = join(engine.scratchFolder, 'made.parquet');
-    await engine.use((session) => session.run(`COPY (SELECT ${select}) TO ${quoteText(path)}`));
-    return readFile(path);
-  }
-
   test('keeps its types, and files may add fields and widen', async () => {
     const landing = await Landing.create();
     await landing.write(

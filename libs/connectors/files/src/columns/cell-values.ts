@@ -26,6 +26,7 @@ export const TRUTH = /^(true|false)$/i;
 const DECLARED_TRUTH = /^(?:(t|y|yes|1)|f|n|no|0)$/i;
 const INTEGER_BITS: Partial<Record<ColumnType['kind'], number>> = { byte: 8, short: 16, int: 32, long: 64 };
 
+const DECLARE = 'Declare a type that holds it under columns';
 export const DECIMAL_FIX =
   'Set decimalMark to "," if a comma starts the fraction, or to "." if it groups thousands';
 export const DATE_FIX = 'Set dateOrder to dmy if the day comes first, or to mdy if the month does';
@@ -35,13 +36,15 @@ export function valueOf(cell: string | Literal, dialect: Dialect, rules: ColumnR
   const text = typeof cell === 'string' ? cell : cell.json;
   if (type.kind === 'string') return text;
   if (type.kind === 'json') {
-    return typeof cell !== 'string' || (dialect !== 'json' && isJson(text)) ? text : JSON.stringify(text);
+    const isValid = typeof cell === 'string' ? dialect !== 'json' && isJson(text) : !parseNotFinite(text);
+    return isValid ? text : JSON.stringify(text);
   }
   const value = typedValue(cell, text, dialect, rules);
   if (value !== undefined) return value;
-  if (ABSENT.test(text)) return null;
+  if (dialect !== 'folder' && ABSENT.test(text)) return null;
   const reason = `Column "${rules.name}" is ${describeType(type)} and cannot hold ${shown(cell)}.`;
-  return { code: 'FILE_VALUE_MISFIT', reason: `${reason} ${fixFor(text, rules)}.` };
+  const fix = dialect === 'folder' ? `It is the value of the file's folder. ${DECLARE}` : fixFor(text, rules);
+  return { code: 'FILE_VALUE_MISFIT', reason: `${reason} ${fix}.` };
 }
 
 function typedValue(
@@ -59,14 +62,14 @@ function typedValue(
     return type.kind === 'date' && moment?.iso?.endsWith('T00:00:00') ? moment.iso.slice(0, 10) : undefined;
   }
   const floating = type.kind === 'double' || type.kind === 'float';
-  const notFinite = floating && written ? parseNotFinite(text) : undefined;
+  const notFinite = floating ? parseNotFinite(text) : undefined;
   if (notFinite || (written && dialect === 'json' && !declared)) return notFinite;
   if (type.kind === 'boolean') {
     if (TRUTH.test(text)) return text.toLowerCase();
     const word = declared ? DECLARED_TRUTH.exec(text) : null;
     return word ? String(word[1] !== undefined) : undefined;
   }
-  const numeral = parseNumeral(text, written ? rules.decimalMark : undefined);
+  const numeral = parseNumeral(text, written && dialect !== 'folder' ? rules.decimalMark : undefined);
   if (!numeral || (written && numeral.codeLike && !declared)) return undefined;
   const { plain, wholeDigits, scale } = numeral;
   if (type.kind === 'decimal') {

@@ -1,10 +1,12 @@
 // The source's columns as one step finds them: those that are known, those that are declared, and new ones.
 import { describeType, findColumn, widensTo, type Column, type ColumnType } from '#libs/core/change';
-import { UnreadableFile, type Fault, type GoodRecord } from '../formats/records.js';
+import { UnreadableFile, type Cell, type Fault, type Row } from '../formats/records.js';
 import type { FilesOptions } from '../options.js';
 import type { KnownColumn } from '../state.js';
 import type { ColumnRules } from './cell-values.js';
 import { ColumnProfile } from './column-profile.js';
+import { Fractions } from './fractions.js';
+import { parseNotFinite } from './numbers.js';
 
 /** The key of a pipeline that names none. */
 export const PLACE_COLUMNS: Column[] = [
@@ -21,6 +23,8 @@ interface Slot extends Partial<KnownColumn> {
   name: string;
   declared: boolean;
   profile: ColumnProfile;
+  /** Some file of the step has it. */
+  isSeen?: boolean;
 }
 
 export class ColumnSet {
@@ -30,7 +34,7 @@ export class ColumnSet {
   private readonly nullValues: Set<unknown>;
   private readonly shapes = new Map<string, number[] | Fault>();
   private last?: { names: readonly string[]; placed: number[] | Fault };
-  private settled = false;
+  private settled: KnownColumn[] | undefined;
 
   constructor(
     private readonly known: readonly KnownColumn[],
@@ -43,8 +47,20 @@ export class ColumnSet {
     for (const column of known) this.add(column);
   }
 
-  isNull(cell: unknown): cell is null {
-    return cell === null || (this.nullValues.size > 0 && this.nullValues.has(cell));
+  isNull(cell: Cell): cell is null {
+    if (cell === null || this.nullValues.size === 0) return cell === null;
+    return typeof cell === 'string'
+      ? this.nullValues.has(cell)
+      : this.nullValues.has(cell.json) && !!parseNotFinite(cell.json);
+  }
+
+  /** JSON's numbers and truth values are not texts, so `nullValues` holds for them only where they would be rejected. */
+  isNullWhereMisfit(cell: Cell): boolean {
+    return cell !== null && typeof cell !== 'string' && this.nullValues.has(cell.json);
+  }
+
+  seenAmongKnown(): KnownColumn[] {
+    return this.known.filter((_, i) => this.slots[i]!.isSeen);
   }
 
   /** The position of each name's column. Until the columns are settled, it adds those that are new. */
@@ -59,7 +75,7 @@ export class ColumnSet {
     return this.last.placed;
   }
 
-  profile(record: GoodRecord, file: string): void {
+  profile(record: Row, file: string): void {
     const placed = this.place(record.names);
     if (!Array.isArray(placed)) return;
     record.cells.forEach((cell, i) => {
@@ -81,31 +97,51 @@ export class ColumnSet {
         throw new UnreadableFile(
           'FILE_UNREADABLE',
           `Column "${name}" is ${describeType(type)} here but ${describeType(held)} in the pipeline. ` +
-            'Write the file again with that type, or declare a type that holds both under columns.',
+            'Write the file again with that type, or declare a type that holds both, such as string, under columns.',
         );
       }
       slot.type = common;
     });
   }
 
-  /** Gives every column its type. No column is added afterwards. */
-  settle(note: (message: string) => void): { columns: KnownColumn[]; rules: ColumnRules[] } {
+  /** Gives every column its type. No column is added afterwards. `note` hears of each new doubt. */
+  settle(note: (message: string) => void): KnownColumn[] {
     for (const [key, { name }] of this.declared) if (!this.positions.has(key)) this.add({ name });
-    this.settled = true;
+    return (this.settled = this.slots.map(
+      ({ name, type: held, dateOrder: proved, doubt: old, declared, profile }, i) => {
+        if (declared && i >= this.known.length && /^(int|long|double|decimal)$/.test(held!.kind)) {
+          profile.refusePointInDoubt();
+        }
+        let doubt = declared ? undefined : old;
+        const type = declared
+          ? held!
+          : held
+            ? profile.widen(held)
+            : profile.infer((message) => (doubt = message));
+        if (!declared) doubt ??= profile.doubtAbout(type);
+        if (doubt && doubt !== old) note(doubt);
+        // An order stays once it is proved, since dates have been published by it.
+        const order = proved ?? (profile.orders.size === 1 ? [...profile.orders.keys()][0] : undefined);
+        const isText = type.kind === 'string';
+        return {
+          name,
+          type,
+          dateOrder: isText ? undefined : order,
+          fractions: isText ? undefined : profile.fractions.lengths,
+          doubt,
+        };
+      },
+    ));
+  }
+
+  /** The rules of the settled columns. A file whose dates contradict a column's order cannot lean on it. */
+  rulesFor(file: string): ColumnRules[] {
     const { dateOrder: given, decimalMark } = this.options;
-    const settled = this.slots.map(({ name, type: held, dateOrder: proved, declared, profile }, i) => {
-      if (declared && i >= this.known.length && /^(int|long|double|decimal)$/.test(held!.kind)) {
-        profile.refusePointInDoubt();
-      }
-      const type = declared ? held! : held ? profile.widen(held) : profile.infer(note);
-      const orders = [...new Set([...(proved ? [proved] : []), ...profile.orders])];
-      const dateOrder = orders.length === 1 && type.kind !== 'string' ? orders[0] : undefined;
-      return {
-        column: { name, type, ...(dateOrder && { dateOrder }) },
-        rules: { name, type, declared, dateOrder: given ?? dateOrder, decimalMark },
-      };
+    return this.settled!.map(({ name, type, dateOrder }, i) => {
+      const { declared, profile } = this.slots[i]!;
+      const contradicts = profile.orders.get(dateOrder === 'dmy' ? 'mdy' : 'dmy')?.has(file);
+      return { name, type, declared, dateOrder: given ?? (contradicts ? undefined : dateOrder), decimalMark };
     });
-    return { columns: settled.map(({ column }) => column), rules: settled.map(({ rules }) => rules) };
   }
 
   private placeNew(written: readonly string[]): number[] | Fault {
@@ -123,7 +159,9 @@ export class ColumnSet {
     const twice = names.find((_, i) => keys.indexOf(keys[i]!) !== i);
     if (twice) return fault(`It has the name "${twice}" twice, ignoring letter case. Rename one.`);
     for (const name of fresh) this.add({ name });
-    return keys.map((key) => this.positions.get(key)!);
+    const placed = keys.map((key) => this.positions.get(key)!);
+    for (const at of placed) this.slots[at]!.isSeen = true;
+    return placed;
   }
 
   /** `Seen At` is the column `seen_at` where there is one. Names that Tailrace uses itself get a prefix. */
@@ -141,7 +179,12 @@ export class ColumnSet {
     const key = column.name.toLowerCase();
     const declared = this.declared.get(key);
     const name = column.type ? column.name : (declared?.name ?? column.name);
-    const profile = new ColumnProfile(name, this.options, !column.type && !declared);
+    const profile = new ColumnProfile(
+      name,
+      this.options,
+      !column.type && !declared,
+      new Fractions(column.fractions),
+    );
     this.positions.set(key, this.slots.length);
     this.slots.push({ ...column, ...declared, name, declared: declared !== undefined, profile });
   }

@@ -3,13 +3,15 @@ import { openStore, type FileInfo, type Store, type StoreContext } from '#libs/p
 import picomatch from 'picomatch';
 import type { FilesOptions } from '../options.js';
 import type { Mark } from '../state.js';
+import { isLakeData, Transactions } from './lake-names.js';
 
 export type Format = 'csv' | 'json' | 'parquet';
 
 export interface SourceFile extends FileInfo {
   /** The path from the folder, or the file's own name: its `_file` and the key of its entry. */
   name: string;
-  format: Format;
+  /** Undefined where only its content can tell. */
+  format: Format | undefined;
 }
 
 const EXTENSIONS = new Map<string, Format>([
@@ -18,6 +20,8 @@ const EXTENSIONS = new Map<string, Format>([
   ...['parquet', 'pq'].map((extension) => [extension, 'parquet'] as const),
 ]);
 const HIDDEN = /(^|\/)([._]|~\$)/;
+/** A partition folder's name may start with an underscore. */
+const HIDDEN_IN_LAKE = /(^|\/)(\.|~\$|_(?![^/]*=[^/]*\/))/;
 const UNFINISHED = /\.(tmp|temp|part|partial|filepart|crdownload|inprogress|_copying_)$/i;
 const WILDCARD = /[*?]|\{.*,.*\}/;
 
@@ -51,11 +55,13 @@ export class FileSet {
     return new FileSet(await openStore(root, options.storage, context), options, glob);
   }
 
-  /** Oldest first. */
-  async list(): Promise<SourceFile[]> {
+  /** Oldest first. With `byExtension`, only the files that the first edition took. */
+  async list(byExtension: boolean = false): Promise<SourceFile[]> {
     const single = this.glob || this.options.path.endsWith('/') ? undefined : await this.store.stat('');
     if (single) return [this.named(single, this.options.path.split(/[\\/]/).at(-1)!)];
     const files: SourceFile[] = [];
+    const transactions = new Transactions();
+    const hidden = byExtension ? HIDDEN : HIDDEN_IN_LAKE;
     this.passedOver = undefined;
     for await (const file of this.store.list('', { recursive: !this.glob || /\/|\*\*/.test(this.glob) })) {
       if (!this.glob && file.path.startsWith('_delta_log/')) {
@@ -64,20 +70,22 @@ export class FileSet {
           `${this.store.describe('')} is a Delta table, whose files also hold deleted rows. Use type: delta.`,
         );
       }
-      if (HIDDEN.test(file.path) || UNFINISHED.test(file.path) || this.matches?.(file.path) === false)
+      if (!byExtension) transactions.see(file.path);
+      if (hidden.test(file.path) || UNFINISHED.test(file.path) || this.matches?.(file.path) === false)
         continue;
       const extension = extensionOf(file.path);
       const own = EXTENSIONS.get(extension);
       const wanted = this.format ? this.glob || own === this.format || ['', 'txt'].includes(extension) : own;
-      if (wanted) files.push(this.named(file, file.path));
+      if (wanted || (!byExtension && isLakeData(file.path, extension)))
+        files.push(this.named(file, file.path));
       else this.passedOver ??= file.path;
     }
-    return files.sort(byAge);
+    return files.filter(({ path }) => !transactions.isOpen(path)).sort(byAge);
   }
 
   private named(file: FileInfo, name: string): SourceFile {
     const format = this.format ?? EXTENSIONS.get(extensionOf(name));
-    if (format) return { ...file, name, format };
+    if (format || isLakeData(name, extensionOf(name))) return { ...file, name, format };
     throw new TailraceError(
       'CONFIG_FILES_FORMAT',
       `The name of ${this.store.describe(file.path)} does not tell its format. Set format to csv, json or parquet.`,
@@ -86,5 +94,5 @@ export class FileSet {
 }
 
 function extensionOf(path: string): string {
-  return /\.([^./]+)$/.exec(path.toLowerCase().replace(/\.(gz|gzip)$/, ''))?.[1] ?? '';
+  return /\.([^./]+)$/.exec(path.toLowerCase().replace(/\.(gz|gzip|deflate)$/, ''))?.[1] ?? '';
 }

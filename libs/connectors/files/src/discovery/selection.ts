@@ -1,45 +1,80 @@
 // Which files a step takes.
+import { describeType, findColumn } from '#libs/core/change';
 import type { Json } from '#libs/core/text';
 import { createHash } from 'node:crypto';
 import type { FilesOptions } from '../options.js';
-import type { Entry, Mark } from '../state.js';
-import type { Taken } from '../steps/file-reading.js';
+import type { Entry, Mark, Position } from '../state.js';
 import { byAge, type SourceFile } from './file-set.js';
 
 const STEP_FILES = 500;
 const STEP_BYTES = 128 * 2 ** 20;
+const ADDED_OPTIONS = ['quote', 'escape', 'records', 'folderColumns'] as const;
+
+export interface Taken {
+  file: SourceFile;
+  /** The highest `_row` that the file may have had before. */
+  rowsBefore: number;
+  /** It is read once more only so that it wins over an older file, and its rejects are known already. */
+  again: boolean;
+}
 
 export class Selection {
   /** A digest of the options that decide how a file is read. */
   readonly readWith: string;
+  /** A digest of those that decide its form. */
+  readonly detectedWith: string;
 
   constructor(
-    options: FilesOptions,
+    private readonly options: FilesOptions,
     private readonly context: { keyed: boolean; entries: ReadonlyMap<string, Json> },
   ) {
-    const {
-      format,
-      columns,
-      encoding,
-      dateOrder,
-      decimalMark,
-      nullValues,
-      delimiter,
-      headerLine,
-      footerRows,
-    } = options;
-    const deciding = { format, columns, encoding, dateOrder, decimalMark, nullValues, delimiter, headerLine };
-    this.readWith = digest([JSON.stringify({ ...deciding, footerRows })]).slice(0, 8);
+    // Stored digests depend on this order. An option that is added goes last, and has no default.
+    this.readWith = digestOfOptions(options, [
+      ...(['format', 'columns', 'encoding', 'dateOrder', 'decimalMark', 'nullValues', 'delimiter'] as const),
+      ...(['headerLine', 'footerRows', ...ADDED_OPTIONS] as const),
+    ]);
+    this.detectedWith = digestOfOptions(options, [
+      'format',
+      'encoding',
+      'nullValues',
+      'delimiter',
+      'headerLine',
+      'quote',
+      'escape',
+      'records',
+    ]);
   }
 
   entryOf(name: string): Entry | undefined {
     return this.context.entries.get(name) as Entry | undefined;
   }
 
-  /** New, changed, or partly rejected under other options. */
-  isPending(file: SourceFile): boolean {
-    const entry = this.entryOf(file.name);
-    return entry?.etag !== file.etag || (entry.readWith ?? this.readWith) !== this.readWith;
+  /** Whether the config gives a known column another type. */
+  retypes({ columns }: Position): boolean {
+    return Object.entries(this.options.columns).some(([name, type]) => {
+      const known = columns[findColumn(columns, name)];
+      return known !== undefined && describeType(known.type) !== describeType(type);
+    });
+  }
+
+  /** Whether the options differ from those of the last step. A position of the first edition shows only some changes. */
+  optionsChangedSince(position: Position): boolean {
+    if (position.readWith !== undefined) return position.readWith !== this.readWith;
+    return this.retypes(position) || ADDED_OPTIONS.some((name) => this.options[name] !== undefined);
+  }
+
+  /**
+   * The files that are new or changed, or had rejects or doubts under other options. Those of which the first edition
+   * rejected something get another try too, unless that could overrule a newer file that has been archived.
+   */
+  pendingIn(listing: readonly SourceFile[]): SourceFile[] {
+    let mayRetry: boolean | undefined;
+    return listing.filter(({ name, etag }) => {
+      const entry = this.entryOf(name);
+      if (entry?.etag !== etag || (entry.readWith ?? this.readWith) !== this.readWith) return true;
+      if (entry.form || !entry.readWith) return false;
+      return (mayRetry ??= !this.context.keyed || this.gone(listing).length === 0);
+    });
   }
 
   /**
@@ -47,13 +82,14 @@ export class Selection {
    * already taken brings those along, so that they still win.
    */
   upTo(listing: readonly SourceFile[], last: Mark | undefined, whole: boolean): Taken[] {
+    const pending = new Set(this.pendingIn(listing));
     const isDue = (file: SourceFile): boolean =>
-      last !== undefined && byAge(file, last) <= 0 && (whole || this.isPending(file));
+      last !== undefined && byAge(file, last) <= 0 && (whole || pending.has(file));
     const first = listing.findIndex(isDue);
     if (first < 0) return [];
     return listing
       .slice(first)
-      .filter((file) => isDue(file) || (this.context.keyed && !this.isPending(file)))
+      .filter((file) => isDue(file) || (this.context.keyed && !pending.has(file)))
       .map((file) => ({ file, rowsBefore: this.entryOf(file.name)?.rows ?? 0, again: !isDue(file) }));
   }
 
@@ -73,6 +109,10 @@ export function stepLength(files: readonly SourceFile[]): number {
   let bytes = 0;
   const over = files.slice(0, STEP_FILES).findIndex((file) => (bytes += file.size) > STEP_BYTES);
   return over < 0 ? Math.min(files.length, STEP_FILES) : Math.max(1, over);
+}
+
+function digestOfOptions(options: FilesOptions, names: (keyof FilesOptions)[]): string {
+  return digest([JSON.stringify(Object.fromEntries(names.map((name) => [name, options[name]])))]).slice(0, 8);
 }
 
 function digest(texts: string[]): string {

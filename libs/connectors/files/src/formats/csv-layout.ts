@@ -1,10 +1,11 @@
-// Finds a CSV file's delimiter and header from its first lines. Where two readings are likely it asks for an option.
-import { parseMoment } from '../columns/dates.js';
-import { looksLikeNumber } from '../columns/numbers.js';
+// Finds a CSV file's header and column names from its first lines. Where two readings are likely it asks for an option.
 import type { FilesOptions } from '../options.js';
+import { likeliestDelimiter } from './csv-delimiter.js';
+import type { CsvFile } from './csv-records.js';
+import { hasValue, isBlank, isValue, reach, usualWidth } from './csv-rows.js';
 import { CsvSplitter, type CsvRow } from './csv-splitter.js';
-import type { Line } from './lines.js';
-import { ambiguous, originOf, shown } from './records.js';
+import { linesOf, peek, type Line } from './lines.js';
+import { ambiguous, MAX_RECORD_CHARS, originOf, shown, UnreadableFile } from './records.js';
 
 export interface CsvLayout {
   delimiter: string;
@@ -17,84 +18,88 @@ export interface CsvLayout {
   titles: Line[];
 }
 
-/** In the order that settles a tie: a comma is the likeliest to occur inside values. */
-const DELIMITERS = ['\t', ';', '|', ','];
+const SAMPLE_LINES = 200;
+const NUMBERED = /^column_\d+$/i;
 const SEPARATOR_LINE = /^"?sep=(.)"?\s*$/i;
 const YEAR = /^(19|20)\d\d$/;
 const LONGEST_PREAMBLE = 12;
 
+/** A file's first lines, and all of them in batches. */
+export async function sampleOf(
+  chunks: AsyncIterable<string>,
+  { headerLine = 0 }: FilesOptions,
+): Promise<[sample: Line[], batches: AsyncIterable<Line[]>]> {
+  const wanted = SAMPLE_LINES + headerLine;
+  const isEnough = (lines: Line[]): boolean =>
+    lines.length >= wanted || lines.reduce((sum, line) => sum + line.text.length, 0) > MAX_RECORD_CHARS;
+  const [head, batches] = await peek(linesOf(chunks), (seen) => isEnough(seen.flat()));
+  return [head.flat().slice(0, wanted), batches];
+}
+
+/** The lines of a sample that may belong to the table, and the delimiter if the config or a `sep=` line states it. */
+export function tableLines(
+  sample: Line[],
+  { headerLine = 0, delimiter }: FilesOptions,
+): { lines: Line[]; stated?: string } {
+  const declared = SEPARATOR_LINE.exec(sample[0]?.text ?? '')?.[1];
+  return { lines: sample.slice(Math.max(declared ? 1 : 0, headerLine - 1)), stated: delimiter ?? declared };
+}
+
 /** Undefined for a file with nothing in it. */
-export function layoutOf(head: Line[], options: FilesOptions, file: string): CsvLayout | undefined {
-  const { headerLine } = options;
-  const declared = SEPARATOR_LINE.exec(head[0]?.text ?? '')?.[1];
-  const lines = head.slice(Math.max(declared ? 1 : 0, (headerLine ?? 0) - 1));
-  const delimiter = options.delimiter ?? declared ?? delimiterOf(lines);
-  const rows = rowsOf(lines, delimiter);
+export function layoutOf(sample: Line[], options: FilesOptions, file: CsvFile): CsvLayout | undefined {
+  const { form, origin } = file;
+  const { lines, stated } = tableLines(sample, options);
+  if (form.header && lines[0]?.isCut) {
+    const reason =
+      'The line with the column names is longer than 8 MB. Shorten it, or set format if the file is not CSV.';
+    throw new UnreadableFile('FILE_UNREADABLE', reason, lines[0].number, lines[0].text);
+  }
+  const delimiter = stated ?? form.delimiter ?? likeliestDelimiter(lines, form);
+  const rows = new CsvSplitter(delimiter, form)
+    .split(lines)
+    .filter((row) => 'fields' in row)
+    .filter((row) => (form.writer ? row.text !== '' : !isBlank(row)));
   if (rows.length === 0) {
     const text = lines.find((line) => /[^\s,;|]/.test(line.text));
-    if (text) throw ambiguous(originOf(file, text.number), 'no row could be read. Set delimiter.');
+    if (text)
+      throw ambiguous(originOf(origin, text.number), 'no row could be read. Set delimiter, quote or escape.');
     return undefined;
   }
-  if (headerLine === 0) {
-    const given = Object.keys(options.columns);
-    const length = Math.max(given.length, usualWidth(rows)[0]);
-    const names = Array.from({ length }, (_, i) => given[i] ?? `column_${i + 1}`);
-    return { delimiter, names, titles: [] };
-  }
-  const header = headerLine ? rows[0]! : headerOf(rows, file);
+  if (!form.header) return { delimiter, names: givenNames(usualWidth(rows)[0], options, file), titles: [] };
+  const isFirst = options.headerLine !== undefined || form.writer !== undefined;
+  const header = isFirst ? rows[0]! : headerOf(rows, origin);
   const below = rows.filter((row) => row.line > header.line);
-  const titles = headerLine ? [] : lines.filter(({ number, text }) => number < header.line && text.trim());
-  const unitsLine = !headerLine && isUnitsRow(below) ? below[0]!.line : undefined;
+  const titles = isFirst ? [] : lines.filter(({ number, text }) => number < header.line && text.trim());
+  const unitsLine = !isFirst && isUnitsRow(below) ? below[0]!.line : undefined;
   return { delimiter, header, names: namesOf(header, below), unitsLine, titles };
 }
 
-export function isBlank(row: CsvRow): boolean {
-  return row.fields.every((field) => field === '');
+/** The declared columns in their order, and then numbered ones. Declaring a numbered or a folder's column only gives its type. */
+function givenNames(width: number, { columns }: FilesOptions, { folderNames }: CsvFile): string[] {
+  const declared = Object.keys(columns).filter(
+    (name, i) => !NUMBERED.test(name) || name === `column_${i + 1}`,
+  );
+  const given = declared.filter((name) => !folderNames.has(name.toLowerCase()));
+  return Array.from({ length: Math.max(given.length, width) }, (_, i) => given[i] ?? `column_${i + 1}`);
 }
 
-/** Whether a field is a number, a date or a truth value rather than a word. */
-export function isValue(field: string): boolean {
-  return looksLikeNumber(field) || parseMoment(field, 'dmy') !== undefined || /^(true|false)$/i.test(field);
-}
-
-function rowsOf(lines: Line[], delimiter: string): CsvRow[] {
-  return new CsvSplitter(delimiter)
-    .split(lines)
-    .filter((row) => 'fields' in row)
-    .filter((row) => !isBlank(row));
-}
-
-/** The delimiter that gives the most rows of one width, provided that one of them could be the header. */
-function delimiterOf(lines: Line[]): string {
-  let best = { delimiter: ',', score: 0 };
-  for (const delimiter of DELIMITERS) {
-    const rows = rowsOf(lines, delimiter);
-    const [width, count] = usualWidth(rows);
-    if (width < 2) continue;
-    const first = rows.find((row) => row.fields.length >= width)!;
-    const headed = first === rows[0] || !hasValue(first);
-    const score = count + width / 10_000 + (headed ? rows.length : 0);
-    if (score > best.score && (headed || delimiter === ',')) best = { delimiter, score };
-  }
-  return best.delimiter;
-}
-
-/** The commonest number of fields, and how many rows have it. Titles can outnumber the rows of a short table. */
-function usualWidth(rows: CsvRow[]): [width: number, count: number] {
-  const counts = new Map<number, number>();
-  for (const { fields } of rows) counts.set(fields.length, (counts.get(fields.length) ?? 0) + 1);
-  const weight = ([width, count]: [number, number]): number => count * (width > 1 && count > 1 ? width : 1);
-  return [...counts].sort((a, b) => weight(b) - weight(a))[0] ?? [0, 0];
+function columnsInUse(rows: CsvRow[]): number {
+  const [width] = usualWidth(rows);
+  return Math.max(...rows.filter((row) => row.fields.length === width).map(reach));
 }
 
 /** The first row that names more than half of the columns in use. Rows above it are titles. */
-function headerOf(rows: CsvRow[], file: string): CsvRow {
-  const [width] = usualWidth(rows);
-  const used = Math.max(...rows.filter((row) => row.fields.length === width).map(reach));
-  const at = Math.max(
+export function headerIndex(rows: CsvRow[]): number {
+  const used = columnsInUse(rows);
+  return Math.max(
     0,
     rows.findIndex((row) => filled(row).length > used / 2),
   );
+}
+
+function headerOf(rows: CsvRow[], file: string): CsvRow {
+  const used = columnsInUse(rows);
+  const at = headerIndex(rows);
   const first = rows[at]!;
   const isNames = (row: CsvRow | undefined): row is CsvRow =>
     row !== undefined && new Set(filled(row)).size >= used && !hasValue(row);
@@ -144,13 +149,4 @@ function namesOf(header: CsvRow, below: CsvRow[]): string[] {
 
 function filled(row: CsvRow): string[] {
   return row.fields.filter((field) => field !== '');
-}
-
-/** The number of fields up to the last that is not empty. */
-export function reach(row: CsvRow): number {
-  return row.fields.findLastIndex((field) => field !== '') + 1;
-}
-
-function hasValue(row: CsvRow): boolean {
-  return row.fields.some(isValue);
 }

@@ -1,36 +1,73 @@
 // RFC 4180 with recovery: after a quote that goes wrong, only its first line is lost and reading goes on with the
 // next. General CSV parsers either stop there or swallow the lines up to the next quote.
 import type { Line } from './lines.js';
-import { incomplete, malformed, MAX_RECORD_CHARS, recordTooLong, type BadRecord } from './records.js';
+import {
+  incomplete,
+  malformed,
+  MAX_RECORD_CHARS,
+  quoteNeverClosed,
+  tooLong,
+  type BadRecord,
+} from './records.js';
 
 export interface CsvRow {
   line: number;
   text: string;
-  /** Trimmed unless quoted. */
+  /** Trimmed, unless they are quoted or the splitter is exact. */
   fields: string[];
+  /** The positions of those that are quoted, if any is. */
+  quoted?: number[];
 }
 
-const BAD_QUOTE = 'A quote is not closed, or text follows its close. Write a quote inside a value as "".';
+export interface Quoting {
+  /** Empty where quotes are text like any other. */
+  quote: string;
+  /** What comes before a quote inside a quoted value. If it is not the quote, it also comes before itself. */
+  escape: string;
+}
+
+export const DOUBLED_QUOTES: Quoting = { quote: '"', escape: '"' };
+export const NO_QUOTES: Quoting = { quote: '', escape: '' };
+
 /** Bounds the work of reading lines again, which would otherwise grow with the square of their number. */
 const MAX_REREAD_CHARS = 8 * MAX_RECORD_CHARS;
 
 export class CsvSplitter {
+  /** How often an escape other than the quote has stood before a quote or itself, and how often before anything else. */
+  readonly escapes = { used: 0, alone: 0 };
   /** The lines of a record whose last field is still in its quotes. */
   private open: Line[] = [];
   private openChars = 0;
   private fields: string[] = [];
+  private quotedFields: number[] | undefined;
   private quoted: string | undefined;
   private rereadChars = 0;
 
-  constructor(private readonly delimiter: string) {}
+  constructor(
+    private readonly delimiter: string,
+    private readonly quoting: Quoting = DOUBLED_QUOTES,
+    /** Spaces around a field belong to it. */
+    private readonly isExact: boolean = false,
+  ) {}
 
   split(lines: readonly Line[]): (CsvRow | BadRecord)[] {
+    const { quote } = this.quoting;
     const rows: (CsvRow | BadRecord)[] = [];
     const stack = lines.toReversed();
     for (let line = stack.pop(); line; line = stack.pop()) {
       const { number, text } = line;
-      if (this.open.length === 0 && !text.includes('"')) {
-        rows.push({ line: number, text, fields: text.split(this.delimiter).map((field) => field.trim()) });
+      if (line.isCut) {
+        if (this.open[0]) throw quoteNeverClosed(this.open[0].number, this.open[0].text);
+        rows.push(tooLong(number, text));
+        continue;
+      }
+      if (this.open.length === 0 && !(quote && text.includes(quote))) {
+        const fields = text.split(this.delimiter);
+        rows.push({
+          line: number,
+          text,
+          fields: this.isExact ? fields : fields.map((field) => field.trim()),
+        });
         continue;
       }
       this.open.push(line);
@@ -41,10 +78,15 @@ export class CsvSplitter {
         for (const again of rest.reverse()) stack.push(again);
       } else if (this.quoted === undefined) {
         const whole = this.open.map((held) => held.text + (held === line ? '' : held.end)).join('');
-        rows.push({ line: this.open[0]!.number, text: whole, fields: this.fields });
+        rows.push({
+          line: this.open[0]!.number,
+          text: whole,
+          fields: this.fields,
+          quoted: this.quotedFields,
+        });
         this.reset();
       } else if (this.openChars > MAX_RECORD_CHARS) {
-        throw recordTooLong(this.open[0]!.number, this.open[0]!.text);
+        throw quoteNeverClosed(this.open[0]!.number, this.open[0]!.text);
       }
     }
     return rows;
@@ -62,31 +104,44 @@ export class CsvSplitter {
 
   /** Adds a line's fields to the open record. False if text follows a closing quote. */
   private scan({ text, end }: Line): boolean {
+    const { quote, escape } = this.quoting;
+    let quoteAt = text.indexOf(quote);
+    let escapeAt = escape === quote ? -1 : text.indexOf(escape);
     for (let at = 0; at <= text.length;) {
       if (this.quoted === undefined) {
         const stop = this.fieldEnd(text, at);
-        const field = text.slice(at, stop).trim();
-        if (!field.startsWith('"')) {
+        const field = this.isExact ? text.slice(at, stop) : text.slice(at, stop).trim();
+        if (!field.startsWith(quote)) {
           this.fields.push(field);
           at = stop + 1;
           continue;
         }
         this.quoted = '';
-        at = text.indexOf('"', at) + 1;
+        at = text.indexOf(quote, at) + 1;
       }
-      const quote = text.indexOf('"', at);
-      if (quote < 0) {
+      if (quoteAt >= 0 && quoteAt < at) quoteAt = text.indexOf(quote, at);
+      if (escapeAt >= 0 && escapeAt < at) escapeAt = text.indexOf(escape, at);
+      if (escapeAt >= 0 && (quoteAt < 0 || escapeAt < quoteAt)) {
+        const next = text[escapeAt + 1];
+        const isUsed = next === quote || next === escape;
+        this.escapes[isUsed ? 'used' : 'alone']++;
+        this.quoted += text.slice(at, escapeAt) + (isUsed ? next : escape);
+        at = escapeAt + (isUsed ? 2 : 1);
+        continue;
+      }
+      if (quoteAt < 0) {
         this.quoted += text.slice(at) + end;
         break;
       }
-      if (text[quote + 1] === '"') {
-        this.quoted += text.slice(at, quote + 1);
-        at = quote + 2;
+      if (escape === quote && text[quoteAt + 1] === quote) {
+        this.quoted += text.slice(at, quoteAt + 1);
+        at = quoteAt + 2;
         continue;
       }
-      const stop = this.fieldEnd(text, quote + 1);
-      if (text.slice(quote + 1, stop).trim()) return false;
-      this.fields.push(this.quoted + text.slice(at, quote));
+      const stop = this.fieldEnd(text, quoteAt + 1);
+      if (text.slice(quoteAt + 1, stop).trim()) return false;
+      (this.quotedFields ??= []).push(this.fields.length);
+      this.fields.push(this.quoted + text.slice(at, quoteAt));
       this.quoted = undefined;
       at = stop + 1;
     }
@@ -101,15 +156,20 @@ export class CsvSplitter {
   private giveUp(): [BadRecord, Line[]] {
     const [first, ...rest] = this.open as [Line, ...Line[]];
     this.rereadChars += this.openChars - first.text.length - 1;
-    if (this.rereadChars > MAX_REREAD_CHARS) throw recordTooLong(first.number, first.text);
+    if (this.rereadChars > MAX_REREAD_CHARS) throw quoteNeverClosed(first.number, first.text);
     this.reset();
-    return [malformed(first.number, first.text, BAD_QUOTE), rest];
+    const { quote, escape } = this.quoting;
+    const reason =
+      `A quote is not closed, or text follows its close. Write a quote inside a quoted value as ${escape}${quote}. ` +
+      'If the files escape it otherwise, set escape; if they never quote values, set quote to none.';
+    return [malformed(first.number, first.text, reason), rest];
   }
 
   private reset(): void {
     this.open = [];
     this.openChars = 0;
     this.fields = [];
+    this.quotedFields = undefined;
     this.quoted = undefined;
   }
 }

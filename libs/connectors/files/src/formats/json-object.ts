@@ -4,6 +4,8 @@ const MAX_DEPTH = 100;
 const SURROGATE_ESCAPE = /\\ud[89a-f]/i;
 const LONE_SURROGATE = /\p{Surrogate}/u;
 const SCALAR = /[^\s,}]+/y;
+/** Python writes these bare, although JSON has no such numbers. */
+const NOT_FINITE = /NaN|-?Infinity/y;
 
 /**
  * Takes JSON objects apart. `JSON.parse` judges the syntax, but it rounds long numbers and hides repeated names, so the
@@ -14,7 +16,7 @@ export class JsonObjects {
 
   read(line: number, text: string): FileRecord {
     try {
-      JSON.parse(text);
+      JSON.parse(text.includes('NaN') || text.includes('Infinity') ? withoutNotFinite(text) : text);
     } catch (error) {
       return malformed(line, text, `This is not valid JSON: ${(error as Error).message}. Fix the record.`);
     }
@@ -53,9 +55,30 @@ export class JsonObjects {
   }
 }
 
+function notFiniteAt(text: string, at: number): string | undefined {
+  if (text[at] !== 'N' && text[at] !== 'I' && text[at] !== '-') return undefined;
+  NOT_FINITE.lastIndex = at;
+  return NOT_FINITE.exec(text)?.[0];
+}
+
+/** The text with an empty array, of the same length, for each bare NaN and infinity. */
+function withoutNotFinite(text: string): string {
+  let result = '';
+  let from = 0;
+  for (let at = 0; at < text.length;) {
+    const word = notFiniteAt(text, at);
+    if (word) {
+      result += text.slice(from, at) + '[]'.padEnd(word.length);
+      from = at += word.length;
+    } else at = text[at] === '"' ? stringEnd(text, at) : at + 1;
+  }
+  return result + text.slice(from);
+}
+
 /** Just past the closing quote of the string that opens at `start`. */
 function stringEnd(text: string, start: number): number {
   for (let quote = text.indexOf('"', start + 1); ; quote = text.indexOf('"', quote + 1)) {
+    if (quote < 0) return text.length;
     let slashes = 0;
     while (text[quote - slashes - 1] === '\\') slashes++;
     if (slashes % 2 === 0) return quote + 1;
@@ -76,6 +99,12 @@ function compact(text: string, start: number): { json: string; end: number } | u
     if (char === '"') {
       const quoted = text.slice(at, (at = stringEnd(text, at)));
       json += quoted.includes('\\') ? JSON.stringify(JSON.parse(quoted)) : quoted;
+      continue;
+    }
+    const word = notFiniteAt(text, at);
+    if (word) {
+      json += `"${word}"`;
+      at += word.length;
       continue;
     }
     if (char === '{' || char === '[') depth++;

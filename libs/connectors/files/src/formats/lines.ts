@@ -1,16 +1,27 @@
-import { MAX_RECORD_CHARS, recordTooLong } from './records.js';
+import { MAX_RECORD_CHARS } from './records.js';
 
 export interface Line {
   number: number;
   text: string;
   /** LF, CRLF or CR; empty for a last line that has none. */
   end: string;
+  /** It is longer than a record may be, and `text` is only its start. */
+  isCut?: boolean;
 }
+
+const KEPT_OF_CUT_LINE = 16 * 1024;
 
 /** Splits text into lines, a batch for each chunk. */
 export async function* linesOf(chunks: AsyncIterable<string>): AsyncGenerator<Line[]> {
   let rest = '';
   let number = 1;
+  /** The start of the present line, once that has proved too long. */
+  let cut: string | undefined;
+  const lineOf = (text: string, end: string): Line => {
+    const line = { number: number++, text: cut ?? text, end, isCut: cut !== undefined };
+    cut = undefined;
+    return line;
+  };
   for await (const chunk of chunks) {
     const text = rest + chunk;
     const lines: Line[] = [];
@@ -19,15 +30,16 @@ export async function* linesOf(chunks: AsyncIterable<string>): AsyncGenerator<Li
     ends.lastIndex = Math.max(0, rest.length - 1);
     let start = 0;
     for (let end = ends.exec(text); end; end = ends.exec(text)) {
-      lines.push({ number: number++, text: text.slice(start, end.index), end: end[0] });
+      lines.push(lineOf(text.slice(start, end.index), end[0]));
       start = ends.lastIndex;
     }
     rest = text.slice(start);
-    if (rest.length > MAX_RECORD_CHARS) throw recordTooLong(number, rest);
+    if (rest.length > MAX_RECORD_CHARS) cut ??= rest.slice(0, KEPT_OF_CUT_LINE);
+    if (cut !== undefined) rest = rest.slice(-1);
     if (lines.length > 0) yield lines;
   }
-  if (rest.endsWith('\r')) yield [{ number, text: rest.slice(0, -1), end: '\r' }];
-  else if (rest) yield [{ number, text: rest, end: '' }];
+  if (rest.endsWith('\r')) yield [lineOf(rest.slice(0, -1), '\r')];
+  else if (rest) yield [lineOf(rest, '')];
 }
 
 /** Reads ahead until `enough`, and gives what it read together with the whole sequence. */

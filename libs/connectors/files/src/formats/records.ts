@@ -3,15 +3,15 @@ import { TailraceError } from '#libs/core/errors';
 
 export const MAX_RECORD_CHARS = 8 * 2 ** 20;
 
-/** A JSON value other than a string, as it was written: a number, true, false, an object or an array. */
+/** A JSON value other than a string, as it was written: a number, NaN, true, false, an object or an array. */
 export interface Literal {
   json: string;
 }
 
 export type Cell = string | Literal | null;
 
-/** `semicolons` is CSV whose delimiter hints that a point may group thousands. */
-export type Dialect = 'csv' | 'semicolons' | 'json';
+/** `semicolons` is CSV whose delimiter hints that a point may group thousands. `folder` is a partition folder's name. */
+export type Dialect = 'csv' | 'semicolons' | 'json' | 'folder';
 
 interface Written {
   /** Where it starts, counting from 1. */
@@ -19,12 +19,15 @@ interface Written {
   text: string;
 }
 
-export interface GoodRecord extends Written {
+export interface Row {
+  line?: number;
   /** The same array as the last record's, for as long as the names are the same. */
   names: readonly string[];
   cells: Cell[];
   dialect: Dialect;
 }
+
+export type GoodRecord = Row & Written;
 
 export interface Fault {
   code: string;
@@ -54,9 +57,21 @@ export function incomplete(sign: string, line?: number, text?: string): Unreadab
   return new UnreadableFile('FILE_INCOMPLETE', reason, line, text);
 }
 
-export function recordTooLong(line: number, text: string): UnreadableFile {
-  const reason = 'This record does not end within 8 MB. Look for a quote or bracket that is never closed.';
+export function quoteNeverClosed(line: number, text: string): UnreadableFile {
+  const reason =
+    'A quoted value that starts here does not end within 8 MB, so the rows after it cannot be told apart. ' +
+    'Close the quote or shorten the value, or set quote to none if the files never quote values.';
   return new UnreadableFile('FILE_UNREADABLE', reason, line, text);
+}
+
+export function tooLong(line: number, text: string): BadRecord {
+  const reason = 'This record is too long: a record must end within 8 MB. Shorten it.';
+  const wraps = /^\{[^[]*:\s*\[\s*\{/.test(text.slice(0, 4096));
+  return malformed(
+    line,
+    text,
+    wraps ? `${reason} If an array in it holds the rows, set records to that array's path.` : reason,
+  );
 }
 
 export function malformed(line: number, text: string, reason: string): BadRecord {

@@ -1,55 +1,56 @@
-// Reads a step's files in two passes over their copies: the first settles the columns, the second stages the rows.
+// Reads a step's files in passes over their copies: one settles their forms, one the columns, and the last stages the rows.
 import type { Reject, SourceContext } from '#libs/contracts/source';
-import { withScope } from '#libs/core/async';
-import { decodeStream } from '#libs/core/text';
 import type { Store } from '#libs/platform/storage';
 import { valueOf, type ColumnRules } from '../columns/cell-values.js';
 import { ColumnSet } from '../columns/column-set.js';
-import type { SourceFile } from '../discovery/file-set.js';
-import { csvRecords } from '../formats/csv-records.js';
-import { jsonRecords } from '../formats/json-records.js';
-import { inspectParquet, PARQUET_MAGIC, type ParquetFile } from '../formats/parquet-file.js';
-import { incomplete, UnreadableFile, type Fault, type FileRecord } from '../formats/records.js';
+import { writerOf } from '../discovery/lake-names.js';
+import type { Selection, Taken } from '../discovery/selection.js';
+import { inspectParquet } from '../formats/parquet-file.js';
+import { incomplete, type Fault, type Row } from '../formats/records.js';
 import type { FilesOptions } from '../options.js';
-import type { KnownColumn } from '../state.js';
+import {
+  isFirstEdition,
+  type Doubt,
+  type Form,
+  type Habits,
+  type KnownColumn,
+  type Position,
+} from '../state.js';
+import { FileCopy } from './file-copy.js';
+import { settleForms } from './file-forms.js';
 import { Rejects } from './rejects.js';
-import { StagedRows } from './staged-rows.js';
-import { contentOf, isGzip, magicOf, type Workspace } from './workspace.js';
+import { StagedRows, type Values } from './staged-rows.js';
+import { contentOf, isPacked, magicOf, type Workspace } from './workspace.js';
 
-export interface Taken {
-  file: SourceFile;
-  /** The highest `_row` that the file may have had before. */
-  rowsBefore: number;
-  /** It is read once more only so that it wins over an older file, and its rejects are known already. */
-  again: boolean;
+export interface StepMaking {
+  store: Store;
+  selection: Selection;
+  options: FilesOptions;
+  context: SourceContext;
+}
+
+export interface Outcome {
+  rows: number;
+  flawed: boolean;
+  form: Form;
+  doubts: Doubt[];
 }
 
 export interface Reading {
   known: KnownColumn[];
+  habits: Habits;
   staged: StagedRows;
   /** How many rows were read, not counting rejected ones. */
   rows: number;
   /** For each file, by name. */
-  outcomes: Map<string, { rows: number; flawed: boolean }>;
+  outcomes: Map<string, Outcome>;
   rejects: Reject[];
   /** Choices that were made for the user, who should hear of them. */
   notes: string[];
 }
 
-interface Copy extends Taken {
-  path: string;
-  origin: string;
-  parquet?: ParquetFile;
-  fault?: UnreadableFile;
-}
-
 const FETCHES_AT_ONCE = 8;
 const MAX_NOTES = 20;
-const OTHER_FORMATS = new Map([
-  ['504b0304', 'a ZIP archive or an Excel workbook. Unpack it, or save it as CSV'],
-  ['d0cf11e0', 'an Excel workbook. Save it as CSV'],
-  [PARQUET_MAGIC, 'Parquet. Name it .parquet, or set format'],
-]);
 
 export class FileReading {
   private readonly notes = new Set<string>();
@@ -59,21 +60,32 @@ export class FileReading {
   private rows = 0;
 
   constructor(
-    private readonly store: Store,
+    private readonly making: StepMaking,
     private readonly workspace: Workspace,
-    private readonly options: FilesOptions,
-    private readonly context: SourceContext,
+    private readonly previous: Position | undefined,
   ) {}
 
-  async read(files: Taken[], known: KnownColumn[], version: number): Promise<Reading> {
+  /** With `dropsUnseen`, the known columns that none of these files has are forgotten. */
+  async read(files: Taken[], version: number, dropsUnseen: boolean): Promise<Reading> {
+    const { selection, options, context } = this.making;
     const copies = await this.fetch(files);
-    const set = await this.profile(copies, known);
-    const { columns, rules } = set.settle(this.note);
-    const staged = new StagedRows(this.workspace, columns, this.context.keyed, version);
+    const habits = await settleForms(copies, this.previous, selection, options);
+    const known = this.previous?.columns ?? [];
+    let set = await this.profile(copies, known);
+    const seen = dropsUnseen ? set.seenAmongKnown() : known;
+    if (seen.length < known.length) set = await this.profile(copies, seen);
+    const columns = set.settle(this.note);
+    const staged = new StagedRows(this.workspace, columns, context.keyed, version);
     const outcomes: Reading['outcomes'] = new Map();
-    for (const copy of copies) outcomes.set(copy.file.name, await this.stage(copy, set, rules, staged));
+    const told = new Set<string>();
+    for (const copy of copies) {
+      const { doubts, form = {} } = copy;
+      outcomes.set(copy.file.name, { ...(await this.stage(copy, set, staged)), form, doubts });
+      for (const { about, message } of doubts) if (!told.has(about) && told.add(about)) this.note(message);
+    }
     return {
       known: columns,
+      habits,
       staged,
       rows: this.rows,
       outcomes,
@@ -82,15 +94,23 @@ export class FileReading {
     };
   }
 
-  private async fetch(files: Taken[]): Promise<Copy[]> {
-    const copies: Copy[] = [];
+  private async fetch(files: Taken[]): Promise<FileCopy[]> {
+    const { store, options, context } = this.making;
+    const hasFolderColumns = options.folderColumns ?? !isFirstEdition(this.previous);
+    const copies: FileCopy[] = [];
     for (let start = 0; start < files.length; start += FETCHES_AT_ONCE) {
       const results = await Promise.allSettled(
-        files.slice(start, start + FETCHES_AT_ONCE).map(async (taken) => ({
-          ...taken,
-          path: await this.workspace.fetch(this.store, taken.file),
-          origin: this.store.describe(taken.file.path),
-        })),
+        files.slice(start, start + FETCHES_AT_ONCE).map(async (taken) => {
+          const path = await this.workspace.fetch(store, taken.file);
+          return new FileCopy(
+            taken,
+            path,
+            store.describe(taken.file.path),
+            options,
+            hasFolderColumns,
+            context.signal,
+          );
+        }),
       );
       for (const result of results) {
         if (result.status === 'rejected') throw result.reason;
@@ -101,69 +121,74 @@ export class FileReading {
   }
 
   /** An unreadable file must leave no mark on the columns, so the others are profiled again without it. */
-  private async profile(copies: Copy[], known: KnownColumn[]): Promise<ColumnSet> {
-    const set = new ColumnSet(known, this.options, this.context.keyed);
-    let clean = true;
-    for (const copy of copies.filter(({ fault }) => !fault)) {
-      try {
-        await this.profileFile(copy, set);
-      } catch (error) {
-        if (!(error instanceof UnreadableFile)) throw error;
-        copy.fault = error;
-        clean = false;
-      }
-    }
-    return clean ? set : this.profile(copies, known);
+  private async profile(copies: FileCopy[], known: readonly KnownColumn[]): Promise<ColumnSet> {
+    const set = new ColumnSet(known, this.making.options, this.making.context.keyed);
+    const readable = copies.filter(({ fault }) => !fault);
+    for (const copy of readable) await copy.attempt(() => this.profileFile(copy, set));
+    return readable.some(({ fault }) => fault) ? this.profile(copies, known) : set;
   }
 
-  private async profileFile(copy: Copy, set: ColumnSet): Promise<void> {
-    const { engine, signal } = this.context;
-    const magic = await magicOf(copy.path);
-    if (magic === '') {
-      if (copy.rowsBefore > 0) throw incomplete('it is empty');
-      return this.note(`${copy.origin} is empty.`);
+  private async profileFile(copy: FileCopy, set: ColumnSet): Promise<void> {
+    const { form, origin, folders } = copy;
+    if (!form) {
+      if (copy.taken.rowsBefore > 0) throw incomplete('it is empty');
+      // A job writes a file for each task, whether or not it has rows.
+      return writerOf(copy.file.name) ? undefined : this.note(`${origin} is empty.`);
     }
-    if (copy.file.format === 'parquet') {
-      if (isGzip(magic)) copy.path = await this.workspace.save(contentOf(copy.path, signal));
-      copy.parquet ??= await engine.use(
-        (session) => inspectParquet(session, copy.path, this.options.columns),
-        signal,
-      );
-      return set.merge(copy.parquet.columns);
+    if (form.format === 'parquet') set.merge((copy.parquet ??= await this.inspect(copy)).columns);
+    else {
+      await copy.eachBatch((records) => {
+        for (const record of records) if ('cells' in record) set.profile(record, origin);
+      });
     }
-    const other = OTHER_FORMATS.get(magic);
-    if (other) throw new UnreadableFile('FILE_UNREADABLE', `The file is ${other}.`);
-    await this.eachBatch(copy, (records) => {
-      for (const record of records) if ('cells' in record) set.profile(record, copy.origin);
-    });
+    set.profile(folders.row, origin);
+  }
+
+  private async inspect(copy: FileCopy): ReturnType<typeof inspectParquet> {
+    const { options, context } = this.making;
+    if (isPacked(await magicOf(copy.path)))
+      copy.path = await this.workspace.save(contentOf(copy.path, context.signal));
+    return context.engine.use(
+      async (session) =>
+        copy.folders.stripParquet(session, await inspectParquet(session, copy.path, options.columns)),
+      context.signal,
+    );
   }
 
   private async stage(
-    copy: Copy,
+    copy: FileCopy,
     set: ColumnSet,
-    rules: ColumnRules[],
     staged: StagedRows,
-  ): Promise<{ rows: number; flawed: boolean }> {
-    const { file, rowsBefore, parquet, fault } = copy;
+  ): Promise<Pick<Outcome, 'rows' | 'flawed'>> {
+    const { file, form, parquet, fault } = copy;
+    const { rowsBefore, again } = copy.taken;
     let flawed = false;
-    const reject = (why: Fault, line: number | undefined, text: string): void => {
+    const reject = (why: Fault, line?: number, text: string = ''): void => {
       flawed = true;
-      if (!copy.again) this.rejects.add(copy.origin, why, line, text);
+      if (!again) this.rejects.add(copy.origin, why, line, text);
     };
-    if (fault) {
-      reject(fault, fault.line, fault.text);
+    const rules = set.rulesFor(copy.origin);
+    const blank: Values = new Array<undefined>(rules.length).fill(undefined);
+    const shared = fault ?? (form ? valuesOf(copy.folders.row, set, rules, blank) : blank);
+    if (!Array.isArray(shared)) {
+      reject(shared, fault?.line, fault?.text);
       return { rows: rowsBefore, flawed };
     }
-    const lastRemovable = this.context.keyed ? 0 : rowsBefore;
+    const lastRemovable = this.making.context.keyed ? 0 : rowsBefore;
     let rows = 0;
     if (parquet) {
-      await staged.addParquet(file, parquet, set.place(parquet.columns.map(({ name }) => name)) as number[]);
+      await staged.addParquet(
+        file,
+        parquet,
+        set.place(parquet.columns.map(({ name }) => name)) as number[],
+        shared,
+      );
       rows = parquet.rows;
       this.rows += rows;
-    } else {
-      await this.eachBatch(copy, async (records) => {
+    } else if (form) {
+      await copy.eachBatch(async (records) => {
         for (const record of records) {
-          const values = valuesOf(record, set, rules);
+          const values = 'fault' in record ? record.fault : valuesOf(record, set, rules, shared);
           rows++;
           if (Array.isArray(values)) {
             staged.add(file, rows, values);
@@ -183,32 +208,18 @@ export class FileReading {
     }
     return { rows, flawed };
   }
-
-  private eachBatch(copy: Copy, use: (records: FileRecord[]) => Promise<void> | void): Promise<void> {
-    return withScope(this.context.signal, async ({ signal }) => {
-      const text = decodeStream(contentOf(copy.path, signal), {
-        name: copy.origin,
-        encoding: this.options.encoding,
-      });
-      const batches =
-        copy.file.format === 'csv'
-          ? csvRecords(text, this.options, copy.origin, this.note)
-          : jsonRecords(text);
-      for await (const records of batches) await use(records);
-    });
-  }
 }
 
-function valuesOf(record: FileRecord, set: ColumnSet, rules: ColumnRules[]): (string | null)[] | Fault {
-  if ('fault' in record) return record.fault;
-  const placed = set.place(record.names);
+/** A row's values, added to those that all rows of its file share. */
+function valuesOf(row: Row, set: ColumnSet, rules: ColumnRules[], shared: Values): Values | Fault {
+  const placed = set.place(row.names);
   if (!Array.isArray(placed)) return placed;
-  const values = new Array<string | null>(rules.length);
+  const values = shared.slice();
   for (let i = 0; i < placed.length; i++) {
-    const cell = record.cells[i]!;
-    const value = set.isNull(cell) ? null : valueOf(cell, record.dialect, rules[placed[i]!]!);
-    if (value !== null && typeof value !== 'string') return value;
-    values[placed[i]!] = value;
+    const cell = row.cells[i]!;
+    const value = set.isNull(cell) ? null : valueOf(cell, row.dialect, rules[placed[i]!]!);
+    if (value === null || typeof value === 'string') values[placed[i]!] = value;
+    else if (!set.isNullWhereMisfit(cell)) return value;
   }
   return values;
 }

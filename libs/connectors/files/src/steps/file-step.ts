@@ -1,17 +1,18 @@
-import type { Part, SourceContext, Step } from '#libs/contracts/source';
-import type { Json } from '#libs/core/text';
+import type { Needs, Part, SourceWarning, Step } from '#libs/contracts/source';
 import type { Session } from '#libs/platform/duckdb';
-import type { Store } from '#libs/platform/storage';
 import { PLACE_COLUMNS } from '../columns/column-set.js';
 import type { SourceFile } from '../discovery/file-set.js';
-import type { Selection } from '../discovery/selection.js';
-import type { FilesOptions } from '../options.js';
-import { STATE_FORMAT, toJson, type Entry, type Plan, type Position } from '../state.js';
-import { FileReading, type Reading } from './file-reading.js';
+import type { Taken } from '../discovery/selection.js';
+import { EDITION, STATE_FORMAT, toJson, type Entry, type Plan, type Position } from '../state.js';
+import { FileReading, type Reading, type StepMaking } from './file-reading.js';
+import { Ledger } from './ledger.js';
+import { doubtWarnings, staleWarning } from './warnings.js';
 import { Workspace } from './workspace.js';
 
 /** A step this small is published in one transaction, and so never needs a replay. */
 const SMALL_STEP_BYTES = 512 * 1024;
+/** About how much room a file takes in the scratch folder for each of its bytes, if it is packed. */
+const ROOM_PER_BYTE = 10;
 
 export type Aim = Pick<Plan, 'previous' | 'whole' | 'caughtUp' | 'last'>;
 
@@ -20,47 +21,48 @@ export interface FileStep extends Step {
   release(): Promise<void>;
 }
 
-export interface StepMaking {
-  store: Store;
-  selection: Selection;
-  options: FilesOptions;
-  context: SourceContext;
-}
-
 export async function makeStep(
-  { store, selection, options, context }: StepMaking,
+  making: StepMaking,
   listing: readonly SourceFile[],
   aim: Aim,
 ): Promise<FileStep> {
+  const { selection, context } = making;
   const { previous, whole } = aim;
   const version = (previous?.version ?? 0) + 1;
   const files = selection
     .upTo(listing, aim.last, whole)
     .map((taken) => (whole ? { ...taken, rowsBefore: 0 } : taken));
+  const gone = selection.gone(listing);
+  const isStale =
+    previous !== undefined && (previous.isStale === true || selection.optionsChangedSince(previous));
   const workspace = await Workspace.create(context.engine);
   try {
-    const reading = await new FileReading(store, workspace, options, context).read(
-      files,
-      previous?.columns ?? [],
-      version,
-    );
+    const reading = await new FileReading(making, workspace, previous).read(files, version, whole && isStale);
     // In one part, a late file's rows are overruled before they can be published.
     const { parts, bytes } = await reading.staged.finish(files.some(({ again }) => again));
-    const entries = new Map<string, Json>(whole ? selection.gone(listing).map((name) => [name, null]) : []);
-    for (const { file } of files) {
-      const { rows, flawed } = reading.outcomes.get(file.name)!;
-      const entry: Entry = { etag: file.etag, rows, ...(flawed && { readWith: selection.readWith }) };
-      entries.set(file.name, entry);
-    }
-    const position: Position = { format: STATE_FORMAT, version, columns: reading.known };
-    const rows = whole || context.keyed ? undefined : [...reading.outcomes];
+    const ledger = new Ledger(making, files, gone, whole);
+    ledger.record(reading, version);
+    const isArchived = gone.some((name) => !ledger.changes.has(name));
+    if (isStale && isArchived) reading.notes.push(archivedNote(gone[0]!));
+    const position: Position = {
+      format: STATE_FORMAT,
+      version,
+      columns: reading.known,
+      edition: previous ? previous.edition : EDITION,
+      habits: reading.habits,
+      readWith: selection.readWith,
+      isStale: (isStale && !whole && !isArchived) || undefined,
+      hasRewrites: !whole && hasRewrites(making, previous, files),
+    };
     const plan: Plan = {
       ...aim,
       format: STATE_FORMAT,
       position,
       digest: selection.digestOf(files),
-      rows: rows?.map(([name, outcome]) => [name, outcome.rows]),
+      rows:
+        whole || context.keyed ? undefined : [...reading.outcomes].map(([name, { rows }]) => [name, rows]),
     };
+    let needs: Needs | undefined;
     return {
       kind: 'upserts',
       columns: reading.staged.columns,
@@ -68,9 +70,14 @@ export async function makeStep(
       version,
       caughtUp: aim.caughtUp,
       plan: whole || bytes > SMALL_STEP_BYTES ? toJson(plan) : undefined,
-      entries,
+      entries: ledger.changes,
+      retyped: previous && selection.retypes(previous),
+      outlivesRows: isArchived || position.hasRewrites,
+      narrow: (given) => void (needs = given),
       parts: (_: Session, skip?: number) => partsOf(parts, skip),
       rejects: () => reading.rejects,
+      outdates: ledger.outdated(),
+      warnings: () => warningsOf(making, listing, position, ledger, needs),
       release: () => workspace.remove(),
       reading,
     };
@@ -80,6 +87,46 @@ export async function makeStep(
   }
 }
 
+/** A position of the first edition does not say, so it may have. */
+function hasRewrites(
+  { selection, context }: StepMaking,
+  previous: Position | undefined,
+  files: Taken[],
+): boolean {
+  if (!previous || !context.keyed) return false;
+  const isRewritten = ({ file, rowsBefore }: Taken): boolean =>
+    rowsBefore > 0 && selection.entryOf(file.name)!.etag !== file.etag;
+  return (previous.hasRewrites ?? true) || files.some(isRewritten);
+}
+
+function warningsOf(
+  { context }: StepMaking,
+  listing: readonly SourceFile[],
+  position: Position,
+  ledger: Ledger,
+  needs: Needs | undefined,
+): SourceWarning[] | undefined {
+  const warnings = doubtWarnings(position, ledger.entries(), needs);
+  if (position.isStale) {
+    const fits =
+      listing.reduce((sum, { size }) => sum + size, 0) * ROOM_PER_BYTE <= context.engine.scratchBytes;
+    const obstacle = position.hasRewrites
+      ? 'that also deletes the keys which rewritten files no longer have'
+      : fits
+        ? undefined
+        : 'limits.scratch must then hold all files twice over, unpacked';
+    warnings.push(staleWarning(context.pipeline, obstacle));
+  }
+  return warnings.length > 0 ? warnings : undefined;
+}
+
+function archivedNote(name: string): string {
+  return (
+    `The options of the source have changed, and files such as ${name} are gone. So only files with rejects or ` +
+    'warnings are read again, and they overrule newer files that are gone.'
+  );
+}
+
 /**
  * Ends a step that was cut short and whose files have changed since. It publishes nothing and leaves the files
  * pending, remembering how many of their rows may be out, so that the next step replaces them.
@@ -87,7 +134,7 @@ export async function makeStep(
 export function abandonStep({ position, rows = [] }: Plan, { selection, context }: StepMaking): Step {
   const entries = rows.map(([name, count]): [string, Entry] => [
     name,
-    { etag: '', rows: Math.max(count, selection.entryOf(name)?.rows ?? 0) },
+    { ...selection.entryOf(name), etag: '', rows: Math.max(count, selection.entryOf(name)?.rows ?? 0) },
   ]);
   return {
     kind: 'upserts',

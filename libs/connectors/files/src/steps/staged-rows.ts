@@ -13,6 +13,9 @@ const SLICES_IN_PART = 32;
 /** What a value takes in memory, however well the file compresses it. */
 const VALUE_BYTES = 16;
 
+/** By the position of their columns, as text that DuckDB casts. */
+export type Values = (string | null | undefined)[];
+
 interface Slice {
   sql: string;
   bytes: number;
@@ -36,8 +39,8 @@ export class StagedRows {
     this.columns = [...(keyed ? [] : PLACE_COLUMNS), ...own.map(({ name, type }) => ({ name, type }))];
   }
 
-  /** `values` are by the position of their columns. Without them, the row is removed. Call `spill` now and then. */
-  add(file: SourceFile, row: number, values: (string | null | undefined)[] | undefined): void {
+  /** Without `values`, the row is removed. Call `spill` now and then. */
+  add(file: SourceFile, row: number, values: Values | undefined): void {
     let line = `${Math.floor(file.modifiedMs)},${!values},${this.rank++}`;
     if (!this.keyed) line += `,${quoted(file.name)},${row}`;
     for (let i = 0; i < this.own.length; i++) {
@@ -72,12 +75,13 @@ export class StagedRows {
     this.slices.push({ sql: this.select(values, time, removed, rank, scan), bytes: text.bytes });
   }
 
-  /** `placed` gives the position of each of the file's columns. */
-  async addParquet(file: SourceFile, parquet: ParquetFile, placed: number[]): Promise<void> {
+  /** `placed` gives the position of each of the file's columns, and `shared` the values of others in all its rows. */
+  async addParquet(file: SourceFile, parquet: ParquetFile, placed: number[], shared: Values): Promise<void> {
     await this.spill(true);
     const own = this.own.map((_, i) => {
       const column = parquet.columns[placed.indexOf(i)];
-      return column ? quoteName(column.name) : 'NULL';
+      const value = shared[i];
+      return column ? quoteName(column.name) : typeof value === 'string' ? quoteText(value) : 'NULL';
     });
     const values = this.keyed ? own : [quoteText(file.name), 'file_row_number + 1', ...own];
     const rowBytes = parquet.bytes / parquet.rows + VALUE_BYTES * values.length;

@@ -5,7 +5,7 @@ import { createReadStream } from 'node:fs';
 import { appendFile, mkdtemp, open, rm } from 'node:fs/promises';
 import { join } from 'node:path';
 import { pipeline } from 'node:stream';
-import { createGunzip } from 'node:zlib';
+import { createUnzip } from 'node:zlib';
 import type { SourceFile } from '../discovery/file-set.js';
 import { incomplete, UnreadableFile } from '../formats/records.js';
 
@@ -81,16 +81,17 @@ export async function magicOf(path: string): Promise<string> {
   return buffer.toString('hex', 0, bytesRead);
 }
 
-export function isGzip(magic: string): boolean {
-  return magic.startsWith('1f8b');
+/** With gzip, or with zlib as Hadoop's `.deflate` files are. */
+export function isPacked(magic: string): boolean {
+  return magic.startsWith('1f8b') || magic.startsWith('789c');
 }
 
-/** A file's bytes, unpacked if it is gzipped. Aborting the signal closes the file. */
+/** A file's bytes, unpacked if it is packed. Aborting the signal closes the file. */
 export async function* contentOf(path: string, signal: AbortSignal): AsyncGenerator<Buffer> {
-  const gzipped = isGzip(await magicOf(path));
+  const packed = isPacked(await magicOf(path));
   const bytes = createReadStream(path, { highWaterMark: CHUNK_BYTES, signal });
   try {
-    yield* gzipped ? pipeline(bytes, createGunzip({ chunkSize: CHUNK_BYTES }), () => undefined) : bytes;
+    yield* packed ? pipeline(bytes, createUnzip({ chunkSize: CHUNK_BYTES }), () => undefined) : bytes;
   } catch (error) {
     const { code = '', message } = error as NodeJS.ErrnoException;
     if (code === 'Z_BUF_ERROR') throw incomplete('its gzip stream breaks off');
