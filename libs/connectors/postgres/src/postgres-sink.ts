@@ -3,17 +3,20 @@ import {
   encodeScanned,
   SchemaCodecs,
   type Batch,
+  type CommitSink,
+  type CommitWriter,
   type DifferenceKind,
   type EncodedReader,
   type Offsets,
-  type Sink,
   type SinkContext,
   type Writer,
 } from '#libs/contracts/sink';
 import { encodedRow, type PipelineSchema, type Row } from '#libs/core/change';
 import type { Finding } from '#libs/core/errors';
+import { locate } from './catalog/catalog.js';
 import { inspect, type Layout } from './catalog/layout.js';
 import { checkTarget } from './check/check.js';
+import { PostgresCommitWriter } from './commits/commit-writer.js';
 import { Connection } from './connection/connection.js';
 import { describeDatabase } from './connection/database-url.js';
 import { explain } from './connection/sql-errors.js';
@@ -23,13 +26,14 @@ import { OffsetStore } from './state/offsets.js';
 import { otherWriters, overlappingTargets } from './state/other-writers.js';
 import { TableReader } from './table-reader.js';
 import { oneNaN } from './values/one-nan.js';
-import { BatchWriter, TableChanged } from './write/batch-writer.js';
+import { BatchWriter } from './write/batch-writer.js';
 import { tellsEqualRows } from './write/differences.js';
+import { TableChanged } from './write/write-changes.js';
 
 const ONE_SNAPSHOT = 'ISOLATION LEVEL REPEATABLE READ';
 
 /** Keeps one Postgres table equal to a pipeline. A batch's rows and offsets are one transaction. */
-export class PostgresSink implements Sink {
+export class PostgresSink implements CommitSink {
   private readonly db: Connection;
   private readonly offsets: OffsetStore;
   private writer: BatchWriter | undefined;
@@ -76,6 +80,14 @@ export class PostgresSink implements Sink {
     });
   }
 
+  commitWriter(): CommitWriter {
+    const writer = new PostgresCommitWriter(this.db, this.offsets, this.options, this.context);
+    return {
+      claim: (schema, slots) => this.explained(() => writer.claim(schema, slots)),
+      apply: (commit) => this.explained(() => writer.apply(commit)),
+    };
+  }
+
   scan(schema: PipelineSchema): AsyncGenerator<Row[]> {
     return this.scanAfter(schema);
   }
@@ -111,7 +123,13 @@ export class PostgresSink implements Sink {
   }
 
   otherWriters(): Promise<Writer[]> {
-    return this.explained(() => otherWriters(this.db, this.writer!.layout.place, this.context));
+    const { db, options } = this;
+    return this.explained(async () => {
+      const place =
+        this.writer?.layout.place ??
+        (await db.transaction([], () => locate(db, options.table, options.stateSchema)));
+      return place.oid === null ? [] : otherWriters(db, place, this.context);
+    });
   }
 
   overlappingTargets(): Promise<string[]> {

@@ -57,7 +57,9 @@ export class TableReader implements EncodedReader {
   async *scan(start?: Row): AsyncGenerator<EncodedRow[]> {
     const { layout } = this;
     if (!layout.table) return;
-    const key = indexedKey(layout);
+    // A table whose primary key is about to be widened has no index on the whole key yet.
+    const isRekeyed = layout.rekeys && layout.key.every(({ present }) => present);
+    const key = isRekeyed ? layout.key : indexedKey(layout);
     if (!key) return requireWritable(layout);
     const order = key.map((field) => collated(field, `t.${field.sql}`)).join(', ');
     const wanted = [isLive(layout), ...key.map((field) => `t.${field.sql} IS NOT NULL`)].join(' AND ');

@@ -66,10 +66,7 @@ class SinkWorker {
   ) {
     const { kafka, status, assignment, config, plugin, deliver } = job;
     const lingerMs = plugin.lingerMs?.(config.options()) ?? 0;
-    const { rowsPerSecond } = config.throttle;
-    const throttle = rowsPerSecond
-      ? new RowThrottle(rowsPerSecond * share, Math.max(THROTTLED_BATCH_MS, lingerMs))
-      : undefined;
+    const throttle = throttleOf(job, share);
     const decoder = new ChangeDecoder(assignment.definition, kafka.schemas, feed);
     this.target = new TargetWriter({ sink, deliver, parking, positions, throttle, status, signal }, decoder);
     this.retries = new ParkedRetries(parking, positions, this.target, config.parked.retryEvery, () =>
@@ -179,7 +176,13 @@ class SinkWorker {
   }
 }
 
-function contextOf({ kafka, status, assignment, config }: SinkJob): SinkContext {
+export function throttleOf({ config, plugin }: SinkJob, share: number): RowThrottle | undefined {
+  const { rowsPerSecond } = config.throttle;
+  const batchMs = Math.max(THROTTLED_BATCH_MS, plugin.lingerMs?.(config.options()) ?? 0);
+  return rowsPerSecond ? new RowThrottle(rowsPerSecond * share, batchMs) : undefined;
+}
+
+export function contextOf({ kafka, status, assignment, config }: SinkJob): SinkContext {
   const { definition, partitions, signal } = assignment;
   return {
     pipeline: status.report().pipeline,

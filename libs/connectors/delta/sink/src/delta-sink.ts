@@ -1,25 +1,21 @@
 import { DeltaTable } from '#libs/connectors/delta/log';
-import {
-  readRows,
-  snapshotIfAny,
-  TableWriter,
-  type Edit,
-  type TableDesign,
-} from '#libs/connectors/delta/writer';
-import type { Batch, Change, Offsets, Sink, SinkContext, Writer } from '#libs/contracts/sink';
+import { readRows, snapshotIfAny, TableWriter, type TableDesign } from '#libs/connectors/delta/writer';
+import type { Batch, CommitSink, CommitWriter, Offsets, SinkContext, Writer } from '#libs/contracts/sink';
 import type { PipelineSchema, Row } from '#libs/core/change';
 import type { Finding } from '#libs/core/errors';
 import { Engine } from '#libs/platform/duckdb';
 import { openStore } from '#libs/platform/storage';
 import { checkTable } from './checks.js';
-import { historySchema, historyValues, liveRows, newestChanges } from './history.js';
+import { DeltaCommitWriter } from './commit-writer.js';
+import { editsOf } from './edits.js';
+import { historySchema, liveRows, newestChanges } from './history.js';
 import type { DeltaSinkOptions } from './options.js';
 import { StoredOffsets } from './stored-offsets.js';
 
 const RECENT_COMMITS = 100;
 
 /** Writes each batch as one commit, with its offsets. A commit lands only on the offsets that its batch starts from. */
-export class DeltaSink implements Sink {
+export class DeltaSink implements CommitSink {
   private readonly writer: TableWriter;
   private readonly offsets: StoredOffsets;
 
@@ -65,7 +61,7 @@ export class DeltaSink implements Sink {
 
   apply(batch: Batch): Promise<void> {
     return this.writer.write({
-      edits: () => this.edits(batch.changes),
+      edits: () => editsOf(batch.changes, this.options.mode),
       transactions: this.offsets.advance(batch),
       riders: this.offsets.unstoredClaims(),
       committed: () => this.offsets.claimsStored(),
@@ -77,6 +73,10 @@ export class DeltaSink implements Sink {
         );
       },
     });
+  }
+
+  commitWriter(): CommitWriter {
+    return new DeltaCommitWriter(this.table.name, this.writer, this.offsets, this.options);
   }
 
   scan(schema: PipelineSchema): AsyncIterable<Row[]> {
@@ -103,12 +103,8 @@ export class DeltaSink implements Sink {
   }
 
   async otherWriters(): Promise<Writer[]> {
-    let writers: Writer[] = [];
-    await this.writer.record('READ OFFSETS', (snapshot) => {
-      writers = this.offsets.otherWriters(snapshot);
-      return [];
-    });
-    return writers;
+    const snapshot = await this.writer.current();
+    return snapshot ? this.offsets.otherWriters(snapshot) : [];
   }
 
   check(schema: PipelineSchema): Promise<Finding[]> {
@@ -123,14 +119,6 @@ export class DeltaSink implements Sink {
     return { ...this.options, schema: this.options.mode === 'append' ? historySchema(schema) : schema };
   }
 
-  private *edits(changes: Change[]): Generator<Edit> {
-    for (const change of changes) {
-      const row = change.row ?? keyAlone(change);
-      if (this.options.mode === 'merge') yield { row, deleted: change.deleted };
-      else yield { row: [...row, ...historyValues(change)], deleted: false };
-    }
-  }
-
   private async *rows(schema: PipelineSchema, keys?: Row[]): AsyncGenerator<Row[]> {
     const snapshot = await snapshotIfAny(this.table);
     if (!snapshot) return;
@@ -142,8 +130,4 @@ export class DeltaSink implements Sink {
       yield isHistory ? liveRows(rows, schema) : rows;
     }
   }
-}
-
-function keyAlone({ codecs: { schema }, key }: Change): Row {
-  return schema.columns.map((_, at) => key[schema.key.indexOf(at)] ?? null);
 }

@@ -67,8 +67,8 @@ export class StoredOffsets {
   }
 
   /** Throws if another worker has become the owner since the claim, or the table does not hold the offsets that the batch starts from. */
-  expect(snapshot: Snapshot, { from, to }: Batch): void {
-    const partitions = new Set([...from.keys(), ...to.keys()]);
+  expect(snapshot: Snapshot, { from, to }: Pick<Batch, 'from' | 'to'>, alsoChecked: number[] = []): void {
+    const partitions = new Set([...from.keys(), ...to.keys(), ...alsoChecked]);
     const stored = this.read(snapshot, partitions);
     if (
       this.claims.every(
@@ -87,7 +87,7 @@ export class StoredOffsets {
   }
 
   /** The actions that store the offsets that the batch moves. */
-  advance({ from, to }: Batch): Transaction[] {
+  advance({ from, to }: Pick<Batch, 'from' | 'to'>): Transaction[] {
     return [...to]
       .filter(([partition, offset]) => from.get(partition) !== offset)
       .map(([partition, version]) => ({ appId: this.prefix + partition, version }));

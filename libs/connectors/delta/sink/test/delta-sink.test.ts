@@ -8,3 +8,4 @@ import './suites/adoption.js';
 import './suites/upkeep.js';
 import './suites/concurrency.js';
 import './suites/operations.js';
+import './suites/whole-commits.js';

@@ -5,3 +5,4 @@ export * from './rows/table-rows.js';
 export { requireEmptyNewColumns } from './schema/own-columns.js';
 export * from './schema/table-design.js';
 export * from './table-writer.js';
+export type { EditBatch } from './whole-write.js';

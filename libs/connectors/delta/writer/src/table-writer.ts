@@ -29,6 +29,7 @@ import { requireEmptyNewColumns } from './schema/own-columns.js';
 import { planAlteration, type TableDesign } from './schema/table-design.js';
 import { copiesOf, rewriteRows, type Copy } from './schema/table-rewrite.js';
 import { TableShape } from './schema/table-shape.js';
+import { WholeWrite, type WholeEdits } from './whole-write.js';
 
 export interface Write {
   /** Gives the same edits on each call. In a merge, there is at most one for each key. */
@@ -74,12 +75,30 @@ export class TableWriter {
     this.log = new TableLog(table);
   }
 
-  /** Creates the table or alters it to fit. It comes before any other call. */
+  /** Creates the table or alters it to fit. It comes before `record` and `write`. */
   async prepare(design: TableDesign): Promise<void> {
-    // Rows have no order, and only without one does DuckDB bound a row group by its bytes.
-    await this.table.engine.use((session) => session.run('SET GLOBAL preserve_insertion_order = false'));
-    [this.design, this.basis] = [design, undefined];
+    await this.adopt(design);
     await this.fit();
+  }
+
+  /** The table's state now, if there is a table. It alters nothing. */
+  async current(): Promise<Snapshot | undefined> {
+    await this.log.catchUp();
+    return this.log.snapshot;
+  }
+
+  /** In place of `prepare` and `write`: does both in one commit, or nothing if the table refuses an edit. */
+  async writeWhole(design: TableDesign, edits: WholeEdits): Promise<RefusedEdit | undefined> {
+    if (design.schema !== this.design?.schema) await this.adopt(design);
+    for (let lost = 0; ; lost++) {
+      if (lost >= PATIENT_REWRITES) await this.askForTurn();
+      this.attemptStarted = Date.now();
+      const outcome = await new WholeWrite(this.table, this.log, this.limits, design, edits).run();
+      if ('refused' in outcome) return outcome.refused;
+      if ('lost' in outcome) continue;
+      if (outcome.written) await this.fit().then(() => this.tidy(outcome.written!));
+      return undefined;
+    }
   }
 
   /** Commits transactions alone, if `decide` gives any. It sees the very state that the commit follows, and may be asked again. */
@@ -102,6 +121,12 @@ export class TableWriter {
       const written = await this.withFiles(basis, (session, out) => this.attempt(write, basis, session, out));
       if (written) return this.tidy(written);
     }
+  }
+
+  private async adopt(design: TableDesign): Promise<void> {
+    // Rows have no order, and only without one does DuckDB bound a row group by its bytes.
+    await this.table.engine.use((session) => session.run('SET GLOBAL preserve_insertion_order = false'));
+    [this.design, this.basis] = [design, undefined];
   }
 
   /** Catches up, and alters the table until it fits. Others may change its columns at any time. */

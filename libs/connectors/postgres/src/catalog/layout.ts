@@ -45,6 +45,8 @@ export interface Layout extends Pick<TablePlan, 'renames' | 'rekeys' | 'retyping
   /** Whether that changes the table as it exists, and whether it makes anything that other pipelines use too. */
   alters: boolean;
   makesShared: boolean;
+  /** The part of `ddl` that does so. */
+  sharedDdl: string[];
   /** The names in the `types` option that are no column's. */
   unusedTypes: string[];
   /** The statement that brings the stored bindings up to date, if they are not. */
@@ -120,6 +122,7 @@ export async function inspect(
     ddl: [...shared, ...plan.statements],
     alters: !!table && plan.statements.length > 0,
     makesShared: shared.length > 0,
+    sharedDdl: shared,
     unusedTypes,
     renames: plan.renames,
     rekeys: plan.rekeys,

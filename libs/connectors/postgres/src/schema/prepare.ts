@@ -1,6 +1,6 @@
 import type { SinkContext } from '#libs/contracts/sink';
 import type { PipelineSchema } from '#libs/core/change';
-import { locate } from '../catalog/catalog.js';
+import { locate, type Place } from '../catalog/catalog.js';
 import { ddlNeeded, inspect, requireWritable, type Layout } from '../catalog/layout.js';
 import { LOCK_SPACE, type Connection } from '../connection/connection.js';
 import { LOCK_NOT_AVAILABLE, stateOf } from '../connection/sql-errors.js';
@@ -23,14 +23,31 @@ export async function prepareTable(
   schema: PipelineSchema,
   mayRename: boolean,
 ): Promise<Layout> {
-  const lock = (name: string): Promise<unknown> =>
-    db.query(`SELECT pg_advisory_xact_lock(${LOCK_SPACE}, hashtext($1))`, [name]);
+  try {
+    return await db.transaction([], () => fitTable(db, options, context, schema, mayRename));
+  } catch (error) {
+    await makeWayForDdl(db, options, error);
+    throw error;
+  }
+}
+
+/** After a transaction with DDL has failed for want of a lock, ends the sessions of frozen workers that hold one. */
+export async function makeWayForDdl(db: Connection, options: PostgresOptions, error: unknown): Promise<void> {
+  if (stateOf(error) !== LOCK_NOT_AVAILABLE) return;
+  const { oid } = await db.transaction([], () => locate(db, options.table, options.stateSchema));
+  if (oid !== null) await endStalledWriters(db, oid);
+}
+
+/** As {@link prepareTable}, in the open transaction. Its locks last as long as that. */
+export async function fitTable(
+  db: Connection,
+  options: PostgresOptions,
+  context: SinkContext,
+  schema: PipelineSchema,
+  mayRename: boolean,
+): Promise<Layout> {
   const fit = async (renames: boolean): Promise<Layout> => {
-    let layout = await inspect(db, options, context, schema, renames);
-    // Schemas and the sink's own tables are shared with other pipelines.
-    if (layout.makesShared)
-      layout = await lock('').then(() => inspect(db, options, context, schema, renames));
-    await requirePreparable(db, layout, options);
+    const layout = await inspectForDdl(db, options, context, schema, renames);
     if (layout.ddl.length > 0) {
       context.log.info({ statements: layout.ddl }, 'changing the target to fit the pipeline');
       await runDdl(db, layout);
@@ -38,21 +55,44 @@ export async function prepareTable(
     if (layout.rebind) await db.query(layout.rebind);
     return layout;
   };
-  let oid: number | null = null;
-  try {
-    return await db.transaction([], async () => {
-      const place = await locate(db, options.table, options.stateSchema);
-      oid = place.oid;
-      await lock(place.table);
-      let layout = await fit(mayRename);
-      // Only once the key has its index is it known whether the sink needs `tailrace_keys`.
-      if (layout.ddl.length > 0) layout = await fit(false);
-      return layout.ddl.length > 0 ? inspect(db, options, context, schema, false) : layout;
-    });
-  } catch (error) {
-    if (stateOf(error) === LOCK_NOT_AVAILABLE && oid !== null) await endStalledWriters(db, oid);
-    throw error;
-  }
+  await lock(db, (await locate(db, options.table, options.stateSchema)).table);
+  let layout = await fit(mayRename);
+  // Only once the key has its index is it known whether the sink needs `tailrace_keys`.
+  if (layout.ddl.length > 0) layout = await fit(false);
+  return layout.ddl.length > 0 ? inspect(db, options, context, schema, false) : layout;
+}
+
+/** Makes only the schemas and the sink's own tables, for which other pipelines must not wait until a long commit ends. */
+export function prepareShared(
+  db: Connection,
+  options: PostgresOptions,
+  context: SinkContext,
+  schema: PipelineSchema,
+): Promise<Place> {
+  return db.transaction([], async () => {
+    const { place, sharedDdl } = await inspectForDdl(db, options, context, schema, true);
+    if (sharedDdl.length > 0) await db.query(sharedDdl.join(';\n'));
+    return place;
+  });
+}
+
+async function inspectForDdl(
+  db: Connection,
+  options: PostgresOptions,
+  context: SinkContext,
+  schema: PipelineSchema,
+  mayRename: boolean,
+): Promise<Layout> {
+  let layout = await inspect(db, options, context, schema, mayRename);
+  // Schemas and the sink's own tables are shared with other pipelines.
+  if (layout.makesShared)
+    layout = await lock(db, '').then(() => inspect(db, options, context, schema, mayRename));
+  await requirePreparable(db, layout, options);
+  return layout;
+}
+
+function lock(db: Connection, name: string): Promise<unknown> {
+  return db.query(`SELECT pg_advisory_xact_lock(${LOCK_SPACE}, hashtext($1))`, [name]);
 }
 
 /** Throws what a person must settle first. It only reads. */

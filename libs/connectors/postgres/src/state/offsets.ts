@@ -30,15 +30,12 @@ export class OffsetStore {
   constructor(private readonly name: Pick<SinkContext, 'pipeline' | 'sink' | 'stream'>) {}
 
   async claim(db: Connection, place: Place, partitions: number[]): Promise<Offsets> {
-    const { pipeline, sink, stream } = this.name;
-    const list = `${literal(`{${partitions.toSorted((a, b) => a - b).join(',')}}`)}::integer[]`;
+    const { pipeline, sink } = this.name;
+    const list = listOf(partitions);
     const forget = (table: string): string =>
       `DELETE FROM ${table} WHERE pipeline = ${literal(pipeline)} AND sink = ${literal(sink)}
         AND NOT EXISTS (SELECT FROM pg_class WHERE oid = target)`;
-    const takeOver = `INSERT INTO ${place.offsets} (pipeline, sink, stream, partition, target, owner, format)
-      SELECT ${[pipeline, sink, stream].map(literal).join(', ')}, unnest(${list}), ${regclass(place.table)},
-        '${this.owner}', ${STATE_FORMAT}
-      ON CONFLICT (pipeline, sink, stream, partition, target) DO UPDATE SET owner = excluded.owner
+    const takeOver = `${this.insert(place, partitions)} DO UPDATE SET owner = excluded.owner
       RETURNING partition, next_offset, format`;
     const opening = [`SET LOCAL lock_timeout = '${PATIENCE}'`, forget(place.offsets), forget(place.bindings)];
     for (let attempt = 1; ; attempt++) {
@@ -64,13 +61,18 @@ export class OffsetStore {
     }
   }
 
+  /** A statement that takes over those of the partitions that no worker has claimed before. */
+  claimUnowned(place: Place, partitions: number[]): string {
+    return `${this.insert(place, partitions)} DO NOTHING`;
+  }
+
   /**
    * Moves the batch's offsets only if this worker still owns them and they are where it left them. It is the first
    * write of the rows' transaction, so its locks keep a new owner waiting until those rows are in or undone.
    */
-  compareAndSet(place: Place, { from, to, changes }: Batch): OffsetMove {
-    const partitions = new Set(to.keys());
-    for (const change of changes) partitions.add(change.partition);
+  compareAndSet(place: Place, { from, to }: Pick<Batch, 'from' | 'to'>, alsoChecked: number[]): OffsetMove {
+    const partitions = new Set(alsoChecked);
+    for (const partition of to.keys()) partitions.add(partition);
     const moves = [...partitions].map(
       (at) => `(${at}, ${from.get(at) ?? 'NULL'}::bigint, ${to.get(at) ?? from.get(at) ?? 'NULL'}::bigint)`,
     );
@@ -90,8 +92,20 @@ export class OffsetStore {
     };
   }
 
+  private insert(place: Place, partitions: number[]): string {
+    const { pipeline, sink, stream } = this.name;
+    return `INSERT INTO ${place.offsets} (pipeline, sink, stream, partition, target, owner, format)
+      SELECT ${[pipeline, sink, stream].map(literal).join(', ')}, unnest(${listOf(partitions)}), ${regclass(place.table)},
+        '${this.owner}', ${STATE_FORMAT}
+      ON CONFLICT (pipeline, sink, stream, partition, target)`;
+  }
+
   private mine(place: Place): string {
     const { pipeline, sink, stream } = this.name;
     return `pipeline = ${literal(pipeline)} AND sink = ${literal(sink)} AND stream = ${literal(stream)} AND target = ${regclass(place.table)}`;
   }
+}
+
+function listOf(partitions: number[]): string {
+  return `${literal(`{${partitions.toSorted((a, b) => a - b).join(',')}}`)}::integer[]`;
 }

@@ -1,7 +1,6 @@
 import type { Batch, Change, Refusal } from '#libs/contracts/sink';
 import { Backoff, sleep } from '#libs/core/async';
 import { asTailraceError } from '#libs/core/errors';
-import { fingerprintQuery, regclass } from '../catalog/catalog.js';
 import type { Layout } from '../catalog/layout.js';
 import type { Connection } from '../connection/connection.js';
 import { isCollision, isRowError, stateOf, UNIQUE_VIOLATION } from '../connection/sql-errors.js';
@@ -10,20 +9,17 @@ import { LostKeys } from '../refusals/lost-keys.js';
 import { refusalsOf } from '../refusals/refusal-reasons.js';
 import { StandingRefusals } from '../refusals/standing-refusals.js';
 import type { OffsetStore } from '../state/offsets.js';
-import { CarefulWrite } from './careful-write.js';
-import { CascadeGuard } from './cascades.js';
-import { inKeyOrder } from './key-order.js';
-import { SpellingWriter } from './key-spellings.js';
 import type { Failure } from './row-by-row.js';
-import { NeedsCare, RowWriter, Writes, type Method, type Transaction } from './row-writer.js';
+import { NeedsCare, Writes, type Method, type Transaction } from './row-writer.js';
 import { absentKeys } from './statements.js';
-
-/** In a smaller batch, guessing that every row is new gains too little. */
-const FEWEST_TO_LOAD = 500;
-const COLLISION_RETRIES = 5;
-
-/** Thrown, with nothing written, when the table is no longer as the layout describes it. */
-export class TableChanged extends Error {}
+import {
+  COLLISION_RETRIES,
+  FEWEST_TO_LOAD,
+  isFast,
+  openingFor,
+  TableChanged,
+  writeChanges,
+} from './write-changes.js';
 
 /** Writes batches to a table of one layout. Each method is tried in a whole transaction, which leaves nothing if it fails. */
 export class BatchWriter {
@@ -74,22 +70,17 @@ export class BatchWriter {
 
   private transact(batch: Batch, method: Method): Promise<void> {
     const { db, layout, writes, size } = this;
-    const { table } = layout.place;
-    const move = this.offsets.compareAndSet(layout.place, batch);
-    const opening = [
-      // The lock comes first, so that the table checked here is the table written below.
-      layout.table!.mayLock
-        ? `LOCK TABLE ONLY ${table} IN ROW EXCLUSIVE MODE`
-        : `SELECT FROM ONLY ${table} LIMIT 0`,
-      move.statement,
-      `SELECT (${fingerprintQuery(regclass(table), layout.table!.hasTriggers)}), (extract(epoch FROM now()) * 1e6)::bigint AS now`,
-    ];
-    return db.transaction(opening, async ([, moved, seen]) => {
-      move.confirm(moved!);
-      const state = seen!.rows[0] as { fingerprint: string; now: string };
-      if (state.fingerprint !== layout.table!.fingerprint) throw new TableChanged();
+    const opening = openingFor(
+      layout,
+      this.offsets.compareAndSet(
+        layout.place,
+        batch,
+        batch.changes.map(({ partition }) => partition),
+      ),
+    );
+    return db.transaction(opening.statements, async (opened) => {
       const equal = batch.skipEqual && { rows: 0 };
-      const tx = { db, layout, writes, size, now: BigInt(state.now), equal };
+      const tx = { db, layout, writes, size, now: opening.confirm(opened), equal };
       const refusals = await this.apply(tx, batch, method);
       batch.skipEqual?.(equal!.rows);
       if (refusals.length === 0) return;
@@ -122,15 +113,8 @@ export class BatchWriter {
   }
 
   private async writeChanges(tx: Transaction, changes: Change[], method: Method): Promise<Failure[]> {
-    const { db, layout } = tx;
-    const isFast = method === 'load' || method === 'merge';
-    if (!isFast) await db.query('SET CONSTRAINTS ALL IMMEDIATE');
-    const guard = changes.some((change) => change.deleted) ? await CascadeGuard.open(db, layout) : undefined;
-    const rows = new RowWriter(tx, method, guard);
-    const writer = layout.spellings ? await SpellingWriter.open(tx, layout.writer, rows, changes) : rows;
-    return new CarefulWrite(tx, writer, !guard && !layout.spellings).run(
-      isFast ? inKeyOrder(changes) : changes,
-    );
+    if (!isFast(method)) await tx.db.query('SET CONSTRAINTS ALL IMMEDIATE');
+    return writeChanges(tx, changes, method);
   }
 }
 

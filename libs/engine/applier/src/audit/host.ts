@@ -9,6 +9,11 @@ import type {
 } from '#libs/engine/pipeline';
 import type { Positions } from '../positions.js';
 
+export type AuditPositions = Pick<
+  Positions,
+  'settled' | 'stored' | 'auditNotes' | 'origin' | 'hasNewTarget' | 'areInTarget' | 'targetId' | 'commit'
+>;
+
 /**
  * The sink's worker, as its audit sees it. The audit runs in steps between the worker's batches, never beside them, so
  * within a step no change reaches the worker's partitions in the target.
@@ -23,7 +28,7 @@ export interface AuditHost {
   plugin: SinkPlugin;
   options: unknown;
   sink: Sink;
-  positions: Positions;
+  positions: AuditPositions;
   /** The one that the target was last prepared for. */
   definition(): Definition;
   /** In their Avro form, as latin1 text. */

@@ -5,6 +5,7 @@ import {
   sharePartitions,
   type PartitionShare,
   type GroupSession,
+  type Sharing,
 } from '#libs/platform/kafka';
 import type { KafkaContext } from '../kafka-context.js';
 import type { Definition } from '../topics/checkpoints.js';
@@ -26,7 +27,7 @@ export interface PartitionAssignment {
 export async function consume(
   kafka: KafkaContext,
   status: WorkerStatus,
-  { group, feed }: { group: string; feed: Feed },
+  { group, feed, isUndivided }: { group: string; feed: Feed; isUndivided?: boolean },
   signal: AbortSignal,
   attempt: (assignment: PartitionAssignment) => Promise<void>,
 ): Promise<void> {
@@ -36,7 +37,7 @@ export async function consume(
     withScope(signal, async (membership) => {
       const first = await awaitDefinition(kafka, status, pipeline, signal);
       const sharing = sharePartitions(topic, first.partitions, await hasStableOffsets(kafka.cluster));
-      const member = new GroupMember(kafka.cluster, group, sharing);
+      const member = new GroupMember(kafka.cluster, group, isUndivided ? undivided(sharing) : sharing);
       await member.run(membership.signal, async (session) => {
         const { partitions } = session.share;
         status.update({ partitions });
@@ -54,6 +55,15 @@ export async function consume(
       });
     }),
   );
+}
+
+/** One member gets all partitions, and the others stand by. */
+function undivided(sharing: Sharing<PartitionShare>): Sharing<PartitionShare> {
+  const divide = ([first, ...others]: Buffer[]): Buffer[] => [
+    ...sharing.divide([first!]),
+    ...others.map(() => Buffer.alloc(0)),
+  ];
+  return { ...sharing, divide };
 }
 
 async function awaitDefinition(

@@ -105,7 +105,7 @@ export class PartitionConsumer {
   }
 }
 
-function restarted(pipeline: string): TailraceError {
+export function restarted(pipeline: string): TailraceError {
   return new TailraceError('PIPELINE_RESTARTED', `The topics of ${pipeline} were recreated; starting over.`, {
     action: 'retry',
   });

@@ -25,7 +25,8 @@ const PROLEPTIC_CALENDAR = `KV_METADATA {'org.apache.spark.version': '3.0.0'}`;
 export class DataFiles {
   readonly adds: AddFile[] = [];
   readonly cdc: FileAction[] = [];
-  private readonly stored: string[] = [];
+  /** Each file's path in the store, by its path in the log. */
+  private readonly stored = new Map<string, string>();
 
   constructor(
     private readonly table: DeltaTable,
@@ -62,16 +63,23 @@ export class DataFiles {
     });
   }
 
-  /** Deletes the files, once it is certain that no commit names them. What cannot be deleted is left to VACUUM. */
-  async discard(): Promise<void> {
-    for (const path of this.stored.splice(0)) await this.table.store.delete(path).catch(() => undefined);
+  /**
+   * Deletes its files, or those of them that are `among` these, once it is certain that no commit names them. What cannot be
+   * deleted is left to VACUUM.
+   */
+  async discard(among?: readonly AddFile[]): Promise<void> {
+    for (const name of among?.map(({ path }) => path) ?? [...this.stored.keys()]) {
+      const path = this.stored.get(name);
+      if (this.stored.delete(name)) await this.table.store.delete(path!).catch(() => undefined);
+    }
   }
 
   private async store(local: string, prefix: string): Promise<string> {
     const path = `${prefix}-${randomUUID()}.parquet`;
-    this.stored.push(path);
+    const name = path.replaceAll('%', '%25');
+    this.stored.set(name, path);
     await this.table.store.upload(path, local);
-    return path.replaceAll('%', '%25');
+    return name;
   }
 
   private async copy(

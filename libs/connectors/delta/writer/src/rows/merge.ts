@@ -40,6 +40,7 @@ export async function mergeRows(
   staged: StagedRows,
   files: Iterable<AddFile>,
   out: DataFiles,
+  feedsInserts: boolean = false,
 ): Promise<MergeResult> {
   const { session, shape } = staged;
   const holders = await staged.holders(files);
@@ -61,7 +62,8 @@ export async function mergeRows(
     });
   }
   // Where a commit only adds rows, readers of the change feed take them from its data files.
-  if (removed.length > 0 && isOn(shape.metadata, CHANGE_FEED)) await writeChangeFeed(staged, out);
+  if ((removed.length > 0 || feedsInserts) && isOn(shape.metadata, CHANGE_FEED))
+    await writeChangeFeed(staged, out);
   return { holders, removed };
 }
 

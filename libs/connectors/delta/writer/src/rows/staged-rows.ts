@@ -52,23 +52,28 @@ export class StagedRows {
       { name: DELETED, type: { kind: 'boolean' } },
     ]);
     const staged = new StagedRows(table, session, shape, name);
+    await staged.add(edits);
+    return staged;
+  }
+
+  async add(edits: Iterable<Edit>): Promise<void> {
+    const { session, shape, name } = this;
     const key = shape.key.map((column) => shape.columns.indexOf(column));
     const rows: Row[] = [];
     for (const edit of edits) {
-      const index = staged.count + staged.refused.length;
+      const index = this.count + this.refused.length;
       const row = shape.convert(edit.row);
       const objection = edit.deleted ? undefined : shape.object(row);
       if (objection) {
-        staged.refused.push({ ...objection, index });
+        this.refused.push({ ...objection, index });
         continue;
       }
-      staged.count++;
-      staged.ranges.add(key.map((at) => row[at]!));
+      this.count++;
+      this.ranges.add(key.map((at) => row[at]!));
       row.push(index, edit.deleted);
       if (rows.push(row) === ROWS_AT_ONCE) await session.append(name, rows.splice(0));
     }
     await session.append(name, rows);
-    return staged;
   }
 
   /** Those of the files that hold a live row with one of the keys. It reads keys only where statistics leave doubt. */
