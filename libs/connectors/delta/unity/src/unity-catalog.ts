@@ -175,7 +175,9 @@ export class UnityCatalog {
     const staged = new Map<number, string>();
     for (let from = 0; ;) {
       const body = { table_id: table.id, table_uri: table.location, start_version: from };
-      const answer = await this.rest.send({ path: '/delta/preview/commits', body }, signal);
+      // The API asks for a body. A proxy may drop that of a GET, so the query says the same.
+      const query = { ...body, start_version: String(from) };
+      const answer = await this.rest.send({ path: '/delta/preview/commits', query, body }, signal);
       if ([400, 404, 405, 501].includes(answer.status)) return undefined;
       const { commits, latest_table_version: latest } = this.rest.bodyOf(answer, olderCommits, table.name);
       for (const { version, file_name } of commits ?? []) staged.set(version, file_name);
