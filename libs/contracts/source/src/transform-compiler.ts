@@ -39,6 +39,7 @@ export interface CompiledTransforms {
   winner: Column | undefined;
   inputs: Column[];
   needs: Needs;
+  keySources: string[];
 }
 
 /** Checks a pipeline's transforms against its source's columns, and works out the schema that they give. */
@@ -63,7 +64,8 @@ export class TransformCompiler {
     const { schema, available, derived, winner } = this;
     const origins = this.origins.map((at) => available[at]!);
     const needs = await this.findNeeds(session);
-    return { schema, origins, available, derived, winner, inputs: this.inputs(), needs };
+    const keySources = this.readsRow ? [...needs.columns] : this.keyInputs(this.settings);
+    return { schema, origins, available, derived, winner, inputs: this.inputs(), needs, keySources };
   }
 
   private inputs(): Column[] {
@@ -179,14 +181,18 @@ export class TransformCompiler {
     }
   }
 
-  private async findNeeds(session: Session): Promise<Needs> {
+  /** That is DuckDB's name for the whole row, which an expression may hash or turn into JSON. */
+  private get readsRow(): boolean {
     const { where, deleteWhen, derive } = this.settings;
-    // It is DuckDB's name for the whole row, which an expression may hash or turn into JSON.
-    const readsRow = /unnamed_subquery/i.test(JSON.stringify([where, deleteWhen, derive]));
+    return /unnamed_subquery/i.test(JSON.stringify([where, deleteWhen, derive]));
+  }
+
+  private async findNeeds(session: Session): Promise<Needs> {
+    const { where } = this.settings;
     const copied = this.origins
       .map((at) => this.available[at]!)
       .filter((column) => this.source.usable.includes(column));
-    const columns = readsRow ? this.source.usable : [...copied, ...this.inputs()];
+    const columns = this.readsRow ? this.source.usable : [...copied, ...this.inputs()];
     return {
       columns: [...new Set(columns.map(({ name }) => name))],
       where: where ? await analyzeCondition(session, where, this.source.usable) : undefined,
@@ -194,14 +200,16 @@ export class TransformCompiler {
     };
   }
 
-  /** The source's columns that the key's values are copied or derived from. */
-  private keyInputs(): string[] {
+  /** The source's columns that the key's values are copied or derived from, and those that these conditions read. */
+  private keyInputs({ where = '', deleteWhen = '' }: Pick<Settings, 'where' | 'deleteWhen'> = {}): string[] {
     const needed = new Set(this.schema.key.map((position) => this.available[this.origins[position]!]!.name));
     const candidates = [...this.source.usable, ...this.derived];
-    for (const { name, expression } of this.derived.toReversed()) {
-      if (needed.delete(name))
-        for (const input of candidates) if (occursIn(expression, input.name)) needed.add(input.name);
-    }
+    const need = (expression: string): void => {
+      for (const { name } of candidates) if (occursIn(expression, name)) needed.add(name);
+    };
+    need(deleteWhen);
+    for (const { name, expression } of this.derived.toReversed()) if (needed.delete(name)) need(expression);
+    need(where);
     return this.source.usable.map(({ name }) => name).filter((name) => needed.has(name));
   }
 

@@ -8,6 +8,8 @@ import { TransformCompiler, type CompiledTransforms, type Settings } from './tra
 /** The extra columns that hold the value of `winnerBy`, and the verdict of `deleteWhen`. */
 export const WINNER = '__tailrace_winner';
 export const DELETED = '__tailrace_is_deleted';
+/** The verdict of `where`, in {@link Transforms.withVerdicts}. */
+export const KEPT = '__tailrace_is_kept';
 
 /** The settings that decide what a pipeline publishes. When they change, it resyncs. */
 export function fingerprintOf({
@@ -93,17 +95,13 @@ export class Transforms {
 
   /** The source's columns that may decide a row's key, and whether it counts. */
   get keySources(): string[] {
-    const { where = '', deleteWhen = '' } = this.settings;
-    const needed = new Set(this.schema.key.map((position) => this.compiled.origins[position]!.name));
-    const need = (expression: string): void => {
-      const text = expression.toLowerCase().replaceAll('""', '"');
-      for (const { name } of this.compiled.available) if (text.includes(name.toLowerCase())) needed.add(name);
-    };
-    need(deleteWhen);
-    for (const { name, expression } of this.compiled.derived.toReversed())
-      if (needed.has(name)) need(expression);
-    need(where);
-    return [...needed];
+    return this.compiled.keySources;
+  }
+
+  /** For each column of the key, the source's column that it is a plain copy of, if any. */
+  get keyOrigins(): (Column | undefined)[] {
+    const { origins } = this.compiled;
+    return this.schema.key.map((at) => this.source.usable.find((column) => column === origins[at]));
   }
 
   /**
@@ -138,6 +136,27 @@ export class Transforms {
         `CAST(t.${quoteName(this.compiled.winner.name)} AS ${sqlType(this.compiled.winner.type)}) AS ${WINNER}`,
       );
     return `SELECT ${list.join(', ')} FROM (${query}) AS t`;
+  }
+
+  /**
+   * A query that leaves no row out, to show what becomes of each: the schema's columns, the META columns, {@link KEPT},
+   * {@link DELETED} and the winner's value. An expression that fails on a row which `where` leaves out gives null.
+   */
+  withVerdicts(sql: string, kind: Step['kind']): string {
+    const { where = 'true', deleteWhen = 'false' } = this.settings;
+    const { winner } = this.compiled;
+    const meta = [META.version, META.time, META.removed, ...(kind === 'upserts' ? [META.rank] : []), KEPT];
+    const guard = (expression: string): string =>
+      `CASE WHEN ${KEPT} AND NOT ${META.removed} THEN ${expression} ELSE TRY(${expression}) END`;
+    const kept = `CASE WHEN ${META.removed} THEN TRY((${where}\n)) ELSE (${where}\n) END`;
+    const judged = `SELECT *, CAST(${kept} AS BOOLEAN) AS ${KEPT} FROM (${this.source.typed(sql)})`;
+    const list = [
+      ...this.schema.columns.map((_, position) => this.output(position)),
+      ...meta,
+      `${guard(holds(deleteWhen))} AS ${DELETED}`,
+      ...(winner ? [`CAST(t.${quoteName(winner.name)} AS ${sqlType(winner.type)}) AS ${WINNER}`] : []),
+    ];
+    return `SELECT ${list.join(', ')} FROM (${this.withDerived(judged, meta, guard)}) AS t`;
   }
 
   /**
