@@ -2,6 +2,7 @@ import { createCommandLine, runCommandLine } from '#libs/engine/host/process';
 import { readFileSync } from 'node:fs';
 import * as webConsole from './commands/console.js';
 import * as demo from './commands/demo.js';
+import * as explain from './commands/explain.js';
 import * as init from './commands/init.js';
 import * as local from './commands/local.js';
 import * as operations from './commands/operations.js';
@@ -27,7 +28,7 @@ const program = createCommandLine('tailrace')
     ),
   )
   .enablePositionalOptions();
-for (const commands of [demo, init, run, webConsole, operations, topics, preview, local])
+for (const commands of [demo, init, run, webConsole, operations, explain, topics, preview, local])
   commands.register(program);
 
 await runCommandLine(program);

@@ -1,14 +1,16 @@
-import { LosslessNumber, parse, stringify } from 'lossless-json';
+import { cellsOf, foundIn } from '#libs/engine/operations';
+import type { RowStory } from '#libs/engine/operations/why';
 
-/** A row's JSON text as each column's own JSON text, so that a browser never turns a long number into a double. */
-export function cellsOf(row: string | null): [column: string, value: string][] | null {
-  if (row === null) return null;
-  try {
-    return Object.entries(parse(row, null, (digits) => new LosslessNumber(digits)) as object).map(
-      ([name, value]) => [name, stringify(value)!],
-    );
-  } catch {
-    // The parser refuses a map with a repeated key.
-    return [['row', row]];
-  }
+export { cellsOf };
+
+/** A row's story for the page, which shows the source and the sinks side by side. */
+export function lookupAnswer(story: RowStory): object {
+  const side = (label: string, part: RowStory['source'] | RowStory['sinks'][number]): object => {
+    const found = foundIn(part);
+    return 'error' in found ? { label, error: found.error } : { label, cells: cellsOf(found.row) };
+  };
+  return {
+    ...story,
+    sides: [side('source', story.source), ...story.sinks.map((sink) => side(sink.name, sink))],
+  };
 }

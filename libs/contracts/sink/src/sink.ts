@@ -41,6 +41,16 @@ export interface Batch {
   skipEqual?(rows: number): void;
 }
 
+/** What a sink would find in its target and do to it before the first row. */
+export interface TargetPlan {
+  /** What `prepare` would run: SQL, or for a target that has none, the same in the words of SQL. */
+  statements: string[];
+  /** What `claim` would give, for every partition. Undefined for a target that exists and stores no offsets. */
+  offsets?: Offsets;
+  /** The differences that `apply` leaves as they are, where those are not the ones that it `tolerates`. */
+  leaves?: DifferenceKind[];
+}
+
 /**
  * A target. The runtime calls `prepare`, `claim` and then `apply` again and again, one call at a time. After any
  * error it closes the sink and starts over with a new one, from the offsets that `claim` returns or else from the
@@ -109,6 +119,8 @@ export interface Sink {
   overlappingTargets?(): Promise<string[]>;
   /** True while rows are refused because the target changes their keys. An extra row may be one of those, so none is pruned. */
   readonly changesKeys?: boolean;
+  /** For `tailrace plan`. It throws what `prepare` would, and writes nothing at all. */
+  plan?(schema: PipelineSchema): Promise<TargetPlan>;
   /** Tests connection, permissions and fit, writing nothing that lasts. */
   check(schema: PipelineSchema): Promise<Finding[]>;
   close(): Promise<void>;

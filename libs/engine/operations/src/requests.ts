@@ -1,5 +1,5 @@
 // Commands to running services. Each goes through the control topic, so it reaches every replica and outlasts restarts.
-import { sleep } from '#libs/core/async';
+import { sleep, type OnProgress } from '#libs/core/async';
 import type { PipelineConfig, SinkConfig } from '#libs/core/config';
 import { TailraceError } from '#libs/core/errors';
 import { reportsOf, type Checkpoint, type KafkaContext, type Report } from '#libs/engine/pipeline';
@@ -57,6 +57,7 @@ export async function awaitRequests(
   ids: readonly string[],
   signal: AbortSignal,
   stallMs: number = STALL_MS,
+  onProgress?: OnProgress,
 ): Promise<boolean> {
   await kafka.status.sync(signal);
   const reportNow = (): Partial<Report> =>
@@ -72,7 +73,11 @@ export async function awaitRequests(
     )
       return false;
     const report = reportNow();
-    const { state, error, version, written } = report;
+    const { state, error, version, written, resync } = report;
+    onProgress?.({
+      label: pipeline,
+      ...(state === 'resync' && resync ? resync : { done: 0, note: 'waiting for the source' }),
+    });
     if ((state === 'stopped' || state === 'held') && error!.at !== last.error?.at) {
       throw new TailraceError(error!.code, error!.message.slice(error!.code.length + 2));
     }

@@ -5,7 +5,7 @@ import type { WorkerStatus, KafkaContext } from '#libs/engine/pipeline';
 import type { SourceWorker, Start } from './source-worker.js';
 
 /** Stops that follow from what one version holds, so that a later version may be sound. */
-const REFUSALS = [
+export const REFUSALS = [
   'MASS_DELETE_HELD',
   'DUPLICATE_KEY',
   'TRANSFORM_FAILED',

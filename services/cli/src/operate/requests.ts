@@ -75,11 +75,15 @@ export async function resync(
   operation: Operation,
   flags: Filter & { allowDeletes?: boolean; wait: boolean },
 ): Promise<void> {
-  const { kafka, pipelines, signal } = operation;
+  const { kafka, pipelines, signal, withProgress } = operation;
   requireNamedPipeline('resync', operation, flags);
   const ids = await Promise.all(pipelines.map(({ name }) => requestResync(kafka, name, flags.allowDeletes)));
   for (const [i, { name }] of pipelines.entries()) {
-    const done = flags.wait && (await awaitRequests(kafka, name, [ids[i]!], signal));
+    const done =
+      flags.wait &&
+      (await withProgress((onProgress) =>
+        awaitRequests(kafka, name, [ids[i]!], signal, undefined, onProgress),
+      ));
     say(
       done
         ? `${name}: resynced; the differences are published`

@@ -37,7 +37,7 @@ export async function verify(operation: Operation, flags: VerifyFlags): Promise<
 
 /** Leaves out a sink that cannot be read, after saying why. */
 async function compare(
-  { context, signal }: Operation,
+  { context, signal, withProgress }: Operation,
   pipeline: PipelineConfig,
   flags: VerifyFlags,
 ): Promise<Findings[]> {
@@ -45,7 +45,9 @@ async function compare(
   for (const sink of pipeline.sinks) {
     sink.options();
     try {
-      const findings = await verifySink(context, pipeline, sink, { samples: flags.samples, signal });
+      const findings = await withProgress((onProgress) =>
+        verifySink(context, pipeline, sink, { samples: flags.samples, signal, onProgress }),
+      );
       all.push(findings);
       if (flags.json) await sayJson(asJson(findings.verification));
       else say(asText(findings.verification).join('\n'));
@@ -61,7 +63,7 @@ async function compare(
 
 /** Returns whether a repair was made and has reached the sinks. */
 async function repair(
-  { context, kafka, signal }: Operation,
+  { context, kafka, signal, withProgress }: Operation,
   pipeline: PipelineConfig,
   findings: Findings[],
   flags: VerifyFlags,
@@ -71,7 +73,9 @@ async function repair(
     tell(`${pipeline.name}: extra rows stay; --prune deletes them.`);
   const ids = await requestRepair(kafka, pipeline.name, findings, flags.prune === true);
   if (ids.length === 0) return false;
-  let applied = await awaitRequests(kafka, pipeline.name, ids, signal);
+  let applied = await withProgress((onProgress) =>
+    awaitRequests(kafka, pipeline.name, ids, signal, undefined, onProgress),
+  );
   for (const sink of pipeline.sinks) applied &&= await awaitApplied(context, pipeline, sink, signal);
   tell(
     applied

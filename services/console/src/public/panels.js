@@ -1,6 +1,7 @@
 // The tabs under a pipeline. Each gives its node, and may follow the status or load when it is shown.
 import { call, command } from './api.js';
 import { confirmed, count, el, table } from './dom.js';
+import { rowStory } from './row-story.js';
 
 const note = (text) => el('p.note', {}, text);
 const code = (text) => el('code', {}, text);
@@ -66,29 +67,9 @@ function rejected(pipeline) {
   return { title: 'Rejected input', node, show: () => load(`pipelines/${pipeline}/rejected`) };
 }
 
-function sidesTable({ key, sides }) {
-  const rows = sides.map(({ cells }) => cells && new Map(cells));
-  const columns = [...new Set(rows.flatMap((row) => [...(row?.keys() ?? [])]))];
-  const errors = sides.filter(({ error }) => error).map(({ label, error }) => failure(`${label}: ${error}`));
-  if (columns.length === 0) return [...errors, note(`No row was found for ${key}.`)];
-  const cell = (row, column, i) => {
-    const differs =
-      rows[0] !== undefined && row !== undefined && i > 0 && row?.get(column) !== rows[0]?.get(column);
-    const content = row ? code(row.get(column)) : row === null ? 'no row' : 'not read';
-    return el(differs ? 'td.differs' : 'td', {}, content, differs && el('span.mark', {}, 'differs'));
-  };
-  return [
-    ...errors,
-    table(
-      ['Column', ...sides.map(({ label }) => label)],
-      columns.map((column) => [column, ...rows.map((row, i) => cell(row, column, i))]),
-    ),
-  ];
-}
-
 function lookup(pipeline) {
   const result = el('div.stack', { 'aria-live': 'polite' });
-  const load = loader(result, sidesTable);
+  const load = loader(result, rowStory);
   const input = el('input', {
     id: 'key',
     required: '',

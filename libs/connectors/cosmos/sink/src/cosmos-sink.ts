@@ -5,7 +5,15 @@ import {
   type ContainerFacts,
   type CosmosDocument,
 } from '#libs/connectors/cosmos/client';
-import type { Batch, Change, DifferenceKind, Refusal, Sink, SinkContext } from '#libs/contracts/sink';
+import type {
+  Batch,
+  Change,
+  DifferenceKind,
+  Refusal,
+  Sink,
+  SinkContext,
+  TargetPlan,
+} from '#libs/contracts/sink';
 import { stableDigest, type Order, type PipelineSchema, type Row } from '#libs/core/change';
 import type { Finding } from '#libs/core/errors';
 import { BATCH_SECONDS, BatchSize } from './batch-size.js';
@@ -65,6 +73,20 @@ export class CosmosSink implements Sink {
     await this.connection.attempt('read', () => this.connection.ranges.keepFresh());
     await this.connection.refreshBudget();
     await this.deleteFormerKeys(this.prepared);
+  }
+
+  async plan(schema: PipelineSchema): Promise<TargetPlan> {
+    await this.targetFor(schema);
+    const { database, container } = this.options;
+    // A document that will expire is written all the same.
+    const leaves = this.tolerates().filter((kind) => kind !== 'missing');
+    if (this.facts) return { statements: [], leaves };
+    const paths = partitionKeyFor(undefined, this.options).join(', ');
+    return {
+      statements: [`CREATE CONTAINER "${database}"."${container}" PARTITION KEY (${paths})`],
+      offsets: new Map(),
+      leaves,
+    };
   }
 
   claim(): Promise<undefined> {

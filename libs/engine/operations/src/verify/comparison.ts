@@ -68,8 +68,11 @@ export class Comparison implements Findings {
   }
 
   /** At the same time, so that the wait for the target's pages is spent on the source. */
-  readBoth(): Promise<void> {
-    const reads = [(): Promise<void> => this.readSource(), (): Promise<void> => this.readTarget()];
+  readBoth(onRead?: () => void): Promise<void> {
+    const reads = [
+      (): Promise<void> => this.readSource(onRead),
+      (): Promise<void> => this.readTarget(onRead),
+    ];
     return inParallel(reads, reads.length, (read) =>
       read().catch((error: unknown) => {
         this.scope.abort(error);
@@ -132,7 +135,7 @@ export class Comparison implements Findings {
     return this.subject.target.tolerates?.() ?? [];
   }
 
-  private async readSource(): Promise<void> {
+  private async readSource(onRead?: () => void): Promise<void> {
     const { verification, digests, sides } = this;
     const { snapshot } = this.subject;
     const out = new ByteWriter();
@@ -149,11 +152,12 @@ export class Comparison implements Findings {
       const spelled = await sides.reader.normalize(rows);
       for (let i = 0; i < rows.length; i++) digests.source(spelled[i]!, rows[i]!.place);
       verification.sourceRows += rows.length;
+      onRead?.();
     }
     for await (const reject of snapshot.step.rejects?.() ?? []) verification.rejected += inputsIn(reject);
   }
 
-  private async readTarget(): Promise<void> {
+  private async readTarget(onRead?: () => void): Promise<void> {
     const { verification, digests } = this;
     for await (const rows of this.sides.targetPages()) {
       for (const row of rows) {
@@ -162,6 +166,7 @@ export class Comparison implements Findings {
           verification.samples.push(sampleOf(this.codecs, 'extra', row, { sink: row }));
       }
       verification.sinkRows += rows.length;
+      onRead?.();
     }
   }
 }

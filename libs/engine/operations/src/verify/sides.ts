@@ -9,26 +9,31 @@ export interface SourceRow {
   spelled: EncodedRow;
 }
 
+/** A target's rows, within the sink's throttle. */
+export async function* throttledScan(
+  reader: EncodedReader,
+  rowsPerSecond: number | undefined,
+  signal: AbortSignal,
+): AsyncGenerator<EncodedRow[]> {
+  const throttle = rowsPerSecond ? new RowThrottle(rowsPerSecond, 1000) : undefined;
+  for await (const rows of reader.scan()) {
+    yield rows;
+    signal.throwIfAborted();
+    await throttle?.admit(rows.length, signal);
+  }
+}
+
 /** Reads the two sides of a verification, as often as it is asked to. */
 export class Sides {
-  private readonly throttle: RowThrottle | undefined;
-
   constructor(
     private readonly snapshot: SnapshotRows,
     readonly reader: EncodedReader,
-    rowsPerSecond: number | undefined,
+    private readonly rowsPerSecond: number | undefined,
     private readonly signal: AbortSignal,
-  ) {
-    this.throttle = rowsPerSecond ? new RowThrottle(rowsPerSecond, 1000) : undefined;
-  }
+  ) {}
 
-  /** Within the sink's throttle. */
-  async *targetPages(): AsyncGenerator<EncodedRow[]> {
-    for await (const rows of this.reader.scan()) {
-      yield rows;
-      this.signal.throwIfAborted();
-      await this.throttle?.admit(rows.length, this.signal);
-    }
+  targetPages(): AsyncGenerator<EncodedRow[]> {
+    return throttledScan(this.reader, this.rowsPerSecond, this.signal);
   }
 
   /** The rows at these places of the snapshot, which has been read once. */

@@ -1,6 +1,6 @@
 import type { Sink } from '#libs/contracts/sink';
 import type { SnapshotRows } from '#libs/contracts/source';
-import { withScope } from '#libs/core/async';
+import { withScope, type OnProgress } from '#libs/core/async';
 import type { PipelineConfig, SinkConfig } from '#libs/core/config';
 import { TailraceError } from '#libs/core/errors';
 import type { Session } from '#libs/platform/duckdb';
@@ -13,18 +13,20 @@ import { tooEarly, withSnapshot } from './source-rows.js';
 
 export {
   differences,
+  sampleOf,
   type DifferenceKind,
   type Findings,
   type Sample,
   type Verification,
 } from './findings.js';
+export { throttledScan } from './sides.js';
 
 /** Compares a sink with its source by digests of their values, and fetches only the rows that differ. */
 export async function verifySink(
   context: OperationContext,
   pipeline: PipelineConfig,
   sink: SinkConfig,
-  options: { samples: number; signal: AbortSignal },
+  options: { samples: number; signal: AbortSignal; onProgress?: OnProgress },
 ): Promise<Findings> {
   const { signal } = options;
   const { checkpoints } = context.kafka;
@@ -51,8 +53,18 @@ export async function verifySink(
     withScope(signal, async (scope) => {
       const sides = { pipeline: pipeline.name, sink, target, snapshot, schema: definition.schema };
       const comparison = await Comparison.open(sides, session, options.samples, scope);
-      await comparison.readBoth();
+      const rows = checkpoints.checkpoint(pipeline.name)?.rows ?? 0;
+      const label = `${pipeline.name} → ${sink.name}`;
+      const show = (done: number, total: number, note: string): void =>
+        options.onProgress?.({ label, done, total, note });
+      const { verification } = comparison;
+      await comparison.readBoth(() => {
+        // A row is compared once both sides have been read, so the bar keeps the pace of the slower.
+        const total = rows || (snapshot.step.sourceRows ?? 0);
+        show(Math.min(verification.sourceRows, verification.sinkRows), total, 'comparing');
+      });
       if (await comparison.hasSuspects()) {
+        show(verification.sourceRows, verification.sourceRows, 'fetching differences');
         await marks.collect((keys) => comparison.excuse(keys), signal);
         await comparison.judge();
       }

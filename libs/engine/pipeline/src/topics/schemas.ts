@@ -38,6 +38,7 @@ export class Schemas {
   private readonly missed = new Map<number, { since: number; misses: number }>();
   /** The denied registrations that are in the log already. */
   private readonly logged = new Set<string>();
+  private unregisteredIds = 0;
 
   constructor(
     private readonly registry: SchemaRegistry,
@@ -105,6 +106,13 @@ export class Schemas {
   async rowId(pipeline: string, columns: readonly Column[]): Promise<number> {
     const [row] = valueSubjects(this.names, pipeline, columns);
     return (await this.registerAll([row]))[0]!;
+  }
+
+  /** An id that only this process knows, for a schema that is looked ahead to and must not be registered. */
+  unregistered(role: SchemaRole, columns: readonly Column[]): number {
+    const id = 2 ** 31 - 1 - this.unregisteredIds++;
+    this.known.set(id, { role, codec: new RowCodec(columns, role === 'key' ? 'key' : 'row'), text: '' });
+    return id;
   }
 
   /** Null for a schema that is not ours, and undefined for one not loaded. */

@@ -2,13 +2,7 @@ import { keyBytes, keyColumnsOf, rowBytes, RowCodec, rowConverter, type Row } fr
 import type { Definition, Schemas } from '#libs/engine/pipeline';
 import { DigestDiff, SortedSpill, type Session, type SpillFile } from '#libs/platform/duckdb';
 import { WIRE_PREFIX_BYTES, wirePrefix } from '#libs/platform/kafka';
-import {
-  publishedRow,
-  UNKNOWN_ROW,
-  valuesOf,
-  type PublishedRow,
-  type PublishedState,
-} from './published-state.js';
+import { publishedRow, UNKNOWN_ROW, valuesOf, type PublishedRow, type Records } from './published-state.js';
 
 /** What a resync publishes even where both sides agree. */
 export interface Republish {
@@ -34,7 +28,7 @@ export class PublishedSide {
 
   /** Without `republish`, retired keys are left out. */
   constructor(
-    private readonly state: PublishedState,
+    private readonly state: Records,
     private readonly schemas: Schemas,
     private readonly definition: Definition,
     private readonly republish: Republish | undefined,
@@ -44,7 +38,12 @@ export class PublishedSide {
     return 2 * this.state.places + (this.republish?.keys.length ?? 0);
   }
 
-  async enterIn(diff: DigestDiff, session: Session, file: SpillFile, pause: () => unknown): Promise<void> {
+  async enterIn(
+    diff: DigestDiff,
+    session: Session,
+    file: SpillFile,
+    pause: (rowsRead?: number) => unknown,
+  ): Promise<void> {
     const { state, republish } = this;
     const { schemaIds, retiredKeyIds } = this.definition;
     const retired = republish && retiredKeyIds.length > 0 ? new DigestDiff(session, file) : undefined;
@@ -55,7 +54,7 @@ export class PublishedSide {
       }
       await diff.dropSuperseded(false);
       if (!republish?.everyRow) await retired?.dropSuperseded(false);
-      await pause();
+      await pause(rows.length);
     }
     await diff.dropSuperseded(true);
     if (retired) await this.carryOver(retired, diff, file, pause);

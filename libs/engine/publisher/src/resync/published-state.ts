@@ -40,6 +40,15 @@ export interface PublishedRow extends EncodedRow {
   place: number;
 }
 
+/** Records by place, as {@link PublishedState} gives them. */
+export type Records = Pick<PublishedState, 'places' | 'all' | 'at' | 'close'>;
+
+/** Where a reader of one of the topics stands. */
+export interface ReadFrom {
+  feed: Feed;
+  offsets: ReadonlyMap<number, number>;
+}
+
 /** The offsets of one partition that are read, and the place of the first. */
 interface Range {
   feed: Feed;
@@ -62,13 +71,17 @@ export class PublishedState {
   private readonly converters = new Map<RowCodec, (row: Buffer) => Buffer>();
   private finder: { range: Range; records: RecordFinder } | undefined;
 
-  /** With `isLive` the pipeline publishes meanwhile, so compaction may remove a record whose key has changed since. */
+  /**
+   * With `isLive` the pipeline publishes meanwhile, so compaction may remove a record whose key has changed since. With
+   * `start`, it gives only what that reader has yet to get.
+   */
   constructor(
     private readonly kafka: KafkaContext,
     private readonly pipeline: string,
     private readonly definition: Definition,
     private readonly isLive: boolean,
     private readonly signal: AbortSignal,
+    private readonly start?: ReadFrom,
   ) {
     const parserOf = (feed: Feed): EventParser => new EventParser(kafka.schemas, feed, definition);
     this.parsers = { latest: parserOf('latest'), changes: parserOf('changes') };
@@ -77,13 +90,16 @@ export class PublishedState {
 
   /** Oldest first, so that each key's last entry is its state. */
   async *all(): AsyncGenerator<PublishedRow[]> {
-    const { kafka, pipeline, signal } = this;
+    const { kafka, pipeline, signal, start } = this;
     const partitions = partitionRange(this.definition.partitions);
-    const uncompacted = await compactorOffsets(kafka, pipeline, partitions);
-    for (const feed of ['latest', 'changes'] as const) {
+    const readsChanges = start?.feed === 'changes';
+    const uncompacted = readsChanges ? start.offsets : await compactorOffsets(kafka, pipeline, partitions);
+    for (const feed of readsChanges ? (['changes'] as const) : (['latest', 'changes'] as const)) {
       const topic = kafka.names[feed](pipeline);
       const from =
-        feed === 'changes' ? uncompacted : await listOffsets(kafka.cluster, topic, partitions, 'start');
+        feed === 'changes'
+          ? uncompacted
+          : (start?.offsets ?? (await listOffsets(kafka.cluster, topic, partitions, 'start')));
       const ends = await listOffsets(kafka.cluster, topic, partitions, 'end');
       const ranges = partitions.map((at) => this.addRange(feed, at, from.get(at)!, ends.get(at)!));
       for await (const { partition, records } of readToEnd(kafka.cluster, topic, partitions, {
@@ -173,11 +189,11 @@ export class PublishedState {
 }
 
 export function publishedRow(key: Buffer, row: Buffer | null, place: number): PublishedRow {
-  const { buffer, keyStart, keyEnd, rowStart, rowEnd } = encodedRow(key, row);
-  return { buffer, keyStart, keyEnd, rowStart, rowEnd, place };
+  return Object.assign(encodedRow(key, row), { place });
 }
 
-function converter(from: RowCodec, to: RowCodec): (row: Buffer) => Buffer {
+/** Brings a published row to other columns. */
+export function converter(from: RowCodec, to: RowCodec): (row: Buffer) => Buffer {
   const convert = rowConverter(from.columns, to.columns);
   const outdated = matchColumns(from.columns, to.columns).filter(
     (at, i) => at >= 0 && needsRewrite(from.columns[at]!, to.columns[i]!),
@@ -189,7 +205,7 @@ function converter(from: RowCodec, to: RowCodec): (row: Buffer) => Buffer {
   };
 }
 
-async function compactorOffsets(
+export async function compactorOffsets(
   kafka: KafkaContext,
   pipeline: string,
   partitions: number[],

@@ -5,8 +5,11 @@ import { nextEpoch, type Publisher } from '../publisher.js';
 import type { Requests } from '../requests.js';
 import type { ResyncOrder } from './resync.js';
 
+/** What the decisions about a resync go by. */
+export type Standing = Pick<Publisher, 'pipeline' | 'checkpoint' | 'definition' | 'isOutOfStep'>;
+
 /** Why a pipeline cannot simply go on from its checkpoint; undefined if it can. */
-export async function reasonToResync(publisher: Publisher, source: Source): Promise<string | undefined> {
+export async function reasonToResync(publisher: Standing, source: Source): Promise<string | undefined> {
   const { checkpoint, definition, pipeline } = publisher;
   if (checkpoint?.resync) return checkpoint.resync.reason;
   if (await publisher.isOutOfStep())
@@ -26,8 +29,8 @@ export async function reasonToResync(publisher: Publisher, source: Source): Prom
 
 /** Gathers what the open requests, and a resync that was begun earlier, ask of this one. */
 export function orderResync(
-  { pipeline, checkpoint, definition }: Publisher,
-  open: Requests,
+  { pipeline, checkpoint, definition }: Standing,
+  open: Pick<Requests, 'resyncs' | 'approvals'>,
   reason: string,
   trial: TailraceError | undefined,
 ): ResyncOrder {
@@ -67,7 +70,7 @@ export function orderResync(
 
 /** To get past a hold, only a version that has rows enough for the guard is worth reading. It may be a reload before the next wipe. */
 export async function snapshotFor(
-  { pipeline }: Publisher,
+  { pipeline }: Standing,
   source: Source,
   { begun, trial }: ResyncOrder,
 ): Promise<Step> {

@@ -1,5 +1,6 @@
 import type { SnapshotRows } from '#libs/contracts/source';
 import { ByteWriter, keyBytes, rowBytes } from '#libs/core/change';
+import type { Report, WorkerStatus } from '#libs/engine/pipeline';
 import {
   DIFF_MEMORY_BYTES,
   DigestDiff,
@@ -14,7 +15,7 @@ import { wirePrefix } from '#libs/platform/kafka';
 import type { Publisher } from '../publisher.js';
 import { ChangedRows, type Difference } from './changed-rows.js';
 import { PublishedSide, type Republish } from './published-side.js';
-import { PublishedState } from './published-state.js';
+import { PublishedState, type Records } from './published-state.js';
 import { RepeatedRows } from './repeated-rows.js';
 
 export interface Counts {
@@ -33,7 +34,13 @@ export interface DiffContext {
   republish?: Republish;
   /** Awaited between pieces of the work. */
   pause?: () => Promise<void>;
+  /** Stands in for what the topics hold. */
+  records?: Records;
 }
+
+type Owner = Pick<Publisher, 'kafka' | 'pipeline' | 'definition' | 'checkpoint'> & {
+  status: Pick<WorkerStatus, 'update'>;
+};
 
 /**
  * Compares a snapshot with what the pipeline has published, by digests, and then fetches the rows that differ. It writes
@@ -50,12 +57,14 @@ export class SnapshotDiff {
   private readonly published: PublishedSide;
   /** When the snapshot's version was made. */
   private time = 0;
+  /** The rows of both sides that have been read, and how many of them differ. */
+  private readonly seen = { rows: 0, differing: 0 };
   private changed!: ChangedRows;
   private deletes!: SortedSpill;
   private repeated: RowDiff | undefined;
 
   constructor(
-    private readonly publisher: Publisher,
+    private readonly publisher: Owner,
     private readonly snapshot: SnapshotRows,
     private readonly context: DiffContext,
   ) {
@@ -64,7 +73,8 @@ export class SnapshotDiff {
     this.keyPrefix = wirePrefix(definition!.schemaIds.key);
     this.file = new SpillFile(session, DIFF_MEMORY_BYTES);
     this.digests = new DigestDiff(session, this.file);
-    const state = new PublishedState(kafka, pipeline.name, definition!, !republish, signal);
+    const state =
+      context.records ?? new PublishedState(kafka, pipeline.name, definition!, !republish, signal);
     this.published = new PublishedSide(state, kafka.schemas, definition!, republish);
   }
 
@@ -73,7 +83,7 @@ export class SnapshotDiff {
     const { published, digests, file, snapshot, counts } = this;
     const { session, engine, signal } = this.context;
     try {
-      await published.enterIn(digests, session, file, this.pause);
+      await published.enterIn(digests, session, file, (rows = 0) => this.count(rows));
       await this.enterSource();
 
       // Other pipelines share the scratch folder.
@@ -108,6 +118,14 @@ export class SnapshotDiff {
    * the targets hold it.
    */
   async *differences(): AsyncGenerator<Difference[]> {
+    let done = 0;
+    for await (const batch of this.fetch()) {
+      this.show({ done: (done += batch.length), total: this.seen.differing, note: 'publishing' });
+      yield batch;
+    }
+  }
+
+  private async *fetch(): AsyncGenerator<Difference[]> {
     const { published } = this;
     const everyRow = this.context.republish?.everyRow;
     try {
@@ -138,6 +156,17 @@ export class SnapshotDiff {
     await this.context.pause?.();
   };
 
+  private count(rows: number): Promise<void> {
+    const published = this.publisher.checkpoint?.rows ?? 0;
+    const total = published + (this.snapshot.step.sourceRows ?? published);
+    this.show({ done: (this.seen.rows += rows), total, note: 'comparing' });
+    return this.pause();
+  }
+
+  private show(resync: Report['resync']): void {
+    if (this.context.republish) this.publisher.status.update({ resync });
+  }
+
   private async enterSource(): Promise<void> {
     const out = new ByteWriter();
     out.raw(this.keyPrefix);
@@ -151,7 +180,7 @@ export class SnapshotDiff {
           this.time = row.time;
         }
       }
-      await this.pause();
+      await this.count(chunk.end - chunk.first);
     }
   }
 
@@ -162,10 +191,13 @@ export class SnapshotDiff {
     if (target.hasRow) counts.published++;
     if (source.hasRow) {
       counts.source++;
-      if (!key.isEqual || mark.entries > 0 || this.context.republish?.everyRow) this.changed.add(key);
+      if (key.isEqual && mark.entries === 0 && !this.context.republish?.everyRow) return;
+      this.changed.add(key);
     } else if (target.hasRow) {
       counts.deletes++;
       this.deletes.add(target.place);
     } else if (mark.entries > 0) this.deletes.add(mark.place);
+    else return;
+    this.seen.differing++;
   }
 }

@@ -44,11 +44,15 @@ export async function summarizeChanges(
   { transforms, index }: Shape,
   pipeline: PipelineConfig,
   known: Partial<Counts> & { allowedHolds: ReadonlySet<string> },
+  /** With it the summary has the events in any case, as `winning`. */
+  wantsEvents: boolean = false,
 ): Promise<ChangeSummary> {
   const counted = await countOnce(session, step, transforms, known);
   const wasUnique = counted.repeatedKeys === 0;
   const unique =
-    wasUnique && !transforms.hasDeleteWhen ? await summarizeKeys(session, relation, transforms) : undefined;
+    wasUnique && !transforms.hasDeleteWhen && !wantsEvents
+      ? await summarizeKeys(session, relation, transforms)
+      : undefined;
   const staysUnique =
     unique &&
     (unique.added.size === 0 || (await index.find(session, await step.before!(), unique.added)).size === 0);

@@ -1,0 +1,2 @@
+export * from './story.js';
+export { tellRow } from './why.js';
