@@ -17,10 +17,10 @@ beforeAll(async () => {
 });
 afterAll(() => rmSync(table.path, { recursive: true }));
 
-async function printed(flags, location = table.path, env = {}) {
+async function printed(flags, location = table.path, env = {}, tell = undefined) {
   let text = '';
   const out = new Writable({ write: (chunk, _, done) => done(void (text += chunk)) });
-  await preview(location, flags, out, env);
+  await preview(location, flags, out, env, tell);
   return text
     .split('\n')
     .slice(0, -1)
@@ -56,6 +56,26 @@ test('takes a name, in the catalog of the config or of Databricks’ variables',
   } finally {
     await catalog.close();
     rmSync(join(table.path, '.managed'), { recursive: true });
+  }
+});
+
+test('prints the rows of files where there is no table, and tells each doubt and reject', async () => {
+  const folder = mkdtempSync(join(tmpdir(), 'tailrace-preview-'));
+  try {
+    await expect(printed({}, folder)).rejects.toThrow('DELTA_TABLE_NOT_FOUND');
+    writeFileSync(join(folder, 'a.csv'), 'ann,de\nbob,fr\ncy,it\nshort\n');
+    for (const location of [folder, join(folder, 'a.csv'), join(folder, '*.csv')]) {
+      const told = [];
+      expect(await printed({ limit: '1' }, location, {}, (line) => told.push(line))).toEqual([
+        { _file: 'a.csv', _row: '1', ann: 'bob', de: 'fr' },
+      ]);
+      expect(told).toEqual([
+        expect.stringMatching(/^Warning: .* Set headerLine/),
+        expect.stringMatching(/^Rejected: .*line 4/),
+      ]);
+    }
+  } finally {
+    rmSync(folder, { recursive: true });
   }
 });
 

@@ -115,8 +115,10 @@ async function checkSource(
       if (!transforms) return;
       const compiled = transforms;
       list.findings.push(...(step.check?.() ?? []));
+      const told = new Set(list.findings.map(({ detail }) => detail));
       for (const { message } of step.warnings?.() ?? [])
-        list.findings.push({ subject: 'values', outcome: 'warning', detail: message });
+        if (!told.has(message))
+          list.findings.push({ subject: 'values', outcome: 'warning', detail: message });
       if (step.kind === 'upserts' && compiled.hasWinner) {
         const detail =
           'With this kind of source it picks only among rows that are read together. A row that arrives later ' +

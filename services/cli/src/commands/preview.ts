@@ -2,7 +2,7 @@ import type { DeltaTable } from '#libs/connectors/delta/log';
 import type { Rows } from '#libs/connectors/delta/scan';
 import { isTimeZone, openNamedTable, parseTime } from '#libs/connectors/delta/source';
 import { rowToJson } from '#libs/core/change';
-import { TailraceError } from '#libs/core/errors';
+import { hasCode, TailraceError } from '#libs/core/errors';
 import type { Engine } from '#libs/platform/duckdb';
 import { openStore, storageOptions, type StorageOptions } from '#libs/platform/storage';
 import type { Command } from 'commander';
@@ -29,7 +29,7 @@ interface Request {
 export function register(program: Command): void {
   program
     .command('preview')
-    .description("print a Delta table's rows or changes as JSON Lines, with no Kafka")
+    .description("print a Delta table's rows or changes, or the rows of files, as JSON Lines, with no Kafka")
     .argument('<table>', 'a folder, an abfss://, wasbs://, az:// or s3:// location, or a name in a catalog')
     .option('--version <n>', 'the rows at this version, instead of the latest')
     .option('--timestamp <time>', 'the rows at this time, such as 2026-01-31T08:00:00Z')
@@ -43,6 +43,7 @@ export function register(program: Command): void {
         ['The first five rows', 'preview ./lake/customers --limit 5'],
         ['The rows at version 3', 'preview ./lake/customers --version 3'],
         ['A table in Unity Catalog', 'preview main.gold.customers --limit 5'],
+        ['What the file source reads in a folder', 'preview ./landing/orders --limit 5'],
         ['What versions 4 to 7 changed', 'preview s3://lake/customers --changes 4..7'],
       ),
     )
@@ -54,6 +55,7 @@ export async function preview(
   flags: PreviewFlags,
   out: Writable,
   env: NodeJS.ProcessEnv = process.env,
+  tell: (line: string) => void = (line) => void process.stderr.write(`${line}\n`),
 ): Promise<void> {
   const { version, time, changes, limit } = requestOf(flags);
   const { versionAt } = await import('#libs/connectors/delta/log');
@@ -64,6 +66,20 @@ export async function preview(
     const table = await openTable(location, flags, env, engine);
     const at = time === undefined ? version : await versionAt(table, time);
     await print(changes ? changeRows(table, ...changes) : snapshotRows(table, at, limit), limit, out);
+  } catch (noTable) {
+    if (
+      !hasCode(noTable, 'DELTA_TABLE_NOT_FOUND') ||
+      isTableName(location) ||
+      (version ?? time ?? changes) !== undefined
+    )
+      throw noTable;
+    const { fileRows } = await import('./preview-files.js');
+    await print(fileRows(location, storageFrom(env, location), engine, tell), limit, out).catch(
+      (error: unknown) => {
+        const isNoFile = ['FILES_NOT_FOUND', 'CONFIG_FILES_DELTA_TABLE'].some((code) => hasCode(error, code));
+        throw isNoFile ? noTable : error;
+      },
+    );
   } finally {
     await engine.close();
   }
