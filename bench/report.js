@@ -11,7 +11,11 @@ export function describeResult(label, result) {
     return Object.entries(result.parts).flatMap(([part, each]) => describeResult(`${label}: ${part}`, each));
   }
   if (result.percentOfCore) {
-    return [`  ${label}, ${result.pipelines} pipelines`, `    % of a core: ${list(result.percentOfCore)}`];
+    const load = result.loadSeconds ? `, loaded in ${figure(result.loadSeconds)} s` : '';
+    return [
+      `  ${label}, ${result.pipelines} pipelines${load}`,
+      `    % of a core: ${list(result.percentOfCore)}`,
+    ];
   }
   if (result.commitMs)
     return [

@@ -4,6 +4,7 @@ import { measureComparisons } from './comparisons.js';
 import { measureDeletionVector, measureNarrowRead } from './lake/bytes-fetched.js';
 import { USUAL_DISTANCE } from './lake/route.js';
 import { splitTable } from './lake/split-table.js';
+import { measureManyTables } from './many-tables.js';
 import { measureBacklog, measureIdle, measureLatency, measureOnce } from './measure.js';
 import { tableOf } from './tables.js';
 
@@ -251,6 +252,21 @@ export const WORKLOADS = {
     judge: forOurs(({ percentOfCore }) =>
       servicesOf(percentOfCore).map((name) => atMost(`of a core for ${name}`, percentOfCore[name], 3, '%')),
     ),
+  },
+
+  manyTables: {
+    sides: ['services'],
+    alsoOn: ['tailrace'],
+    measure: (context, side) =>
+      measureManyTables(context, side, scaled(context, 200, 10), scaled(context, 60, 6)),
+    judge: forOurs(({ percentOfCore, peakMb, connections, callsPerTableMinute }) => [
+      ...servicesOf(percentOfCore).flatMap((name) => [
+        atMost(`of a core for ${name}`, percentOfCore[name], 5, '%'),
+        atMost(`peak of ${name}`, peakMb[name], 512, ' MB'),
+      ]),
+      atMost('Postgres connections at the peak', connections, 10, ''),
+      atMost('catalog calls a table a minute', callsPerTableMinute, 1, ''),
+    ]),
   },
 
   verify: comparing(1, ['verify', 'verifyWrongRows']),

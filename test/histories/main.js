@@ -5,6 +5,8 @@ import { tmpdir } from 'node:os';
 import { join } from 'node:path';
 import { copyBuild } from '../faults/build-copy.js';
 import { wholeNumber } from '../faults/whole-number.js';
+import { generateCatalog } from './catalog/generate.js';
+import { CatalogTrial } from './catalog/trial.js';
 import { requireDocumentedStops } from './fixes.js';
 import { generate } from './generate.js';
 import { loadProduct } from './product.js';
@@ -32,8 +34,13 @@ const flags = new Command('npm run test:histories --')
   .addOption(new Option('--writer <name>', 'for every history').choices(['delta-rs', 'spark', 'mixed']))
   .addOption(new Option('--sink <type>', 'for every history').choices(Object.keys(TARGETS)))
   .option('--targets', 'also do things to the targets, with the audit on')
+  .option('--catalog', 'follow a schema in a catalog, whose tables come, go and change names')
   .option('--replay <file...>', 'run the histories that a failed run saved')
-  .option('--parallel <number>', 'how many run side by side (default: 16, or 6 with --targets)', wholeNumber)
+  .option(
+    '--parallel <number>',
+    'how many run side by side (default: 16, or 6 with --targets or --catalog)',
+    wholeNumber,
+  )
   .option('--shrink <seconds>', 'the time for shrinking failed histories', Number, 120)
   .addOption(
     new Option('--break <safeguard>', 'remove it, and pass only if a row is wrong').choices(
@@ -49,7 +56,9 @@ const say = (text) =>
 
 function chosenHistories() {
   if (flags.replay) return flags.replay.map((file) => JSON.parse(readFileSync(file, 'utf8')));
-  return Array.from({ length: flags.count }, (_, at) => generate(flags.seed + at, flags));
+  return Array.from({ length: flags.count }, (_, at) =>
+    (flags.catalog ? generateCatalog : generate)(flags.seed + at, flags),
+  );
 }
 
 /** Gives a function that runs tasks, `limit` of them at a time. */
@@ -64,14 +73,14 @@ function limited(limit) {
 /** Gives a function that runs a history, and gives its failure if it has one. */
 function runner(world) {
   // An audit costs time for as long as its history lasts, so fewer at once get more done.
-  const { parallel = flags.targets ? 6 : 16 } = flags;
+  const { parallel = flags.targets || flags.catalog ? 6 : 16 } = flags;
   // Spark's histories spend their time in its queue, so they take no place from the others.
   const [quick, slow] = [limited(parallel), limited(3)];
   return (history) =>
     (history.steps.some(({ by }) => by) ? slow : quick)(async () => {
       if (world.isOver?.()) return undefined;
       world.count('history');
-      const trial = new Trial(history, world);
+      const trial = new (history.catalog ? CatalogTrial : Trial)(history, world);
       const finding = await trial.run();
       return finding && { history, finding, journal: trial.journal, pipeline: trial.name };
     });

@@ -20,13 +20,14 @@ export async function loadProduct(build, folder, servers) {
       ].map((name) => load(`libs/${name}`)),
       load('services/cli'),
     ]);
-  const configOf = (pipelines) => {
+  const configOf = (pipelines, others) => {
     const settings = {
       kafka: { brokers: [servers.brokers], sessionTimeout: '60s' },
       schemaRegistry: { url: servers.registry },
       topics: { partitions: 1 },
       limits: { giveUpAfter: '20s', memory: '100MB', scratchFolder: join(folder, 'scratch') },
       pipelines,
+      ...others,
     };
     return parseConfig(JSON.stringify(settings), join(folder, 'tailrace.yaml'), cli.plugins);
   };
@@ -44,18 +45,35 @@ export async function loadProduct(build, folder, servers) {
     return Object.create(kafka, { config: { value: config }, names: { value: ownNames } });
   };
 
+  async function startServices(own, pipelines) {
+    const services = await Promise.all(ROLES.map((role) => cli.startRole(role, own, pipelines)));
+    return {
+      reports: () => services.flatMap((service) => service.reports()),
+      async drain() {
+        for (const service of services) await service.drain();
+      },
+      stop: () => Promise.all(services.map((service) => service.stop())),
+    };
+  }
+
   return {
     async start(name, settings) {
       const config = configOf({ [name]: settings });
-      const own = kafkaFor(name, config);
-      const services = await Promise.all(ROLES.map((role) => cli.startRole(role, own, config.pipelines)));
-      return {
-        reports: () => services.flatMap((service) => service.reports()),
-        async drain() {
-          for (const service of services) await service.drain();
-        },
-        stop: () => Promise.all(services.map((service) => service.stop())),
-      };
+      return startServices(kafkaFor(name, config), config.pipelines);
+    },
+
+    /** A wildcard entry changes its config's pipelines, so it has a view of Kafka, and a prefix, to itself. */
+    async startEntry(name, catalog, settings) {
+      const config = configOf({ gold: settings }, { catalog, topics: { partitions: 1, prefix: name } });
+      const own = new KafkaContext(config, log);
+      const services = await startServices(own, config.wildcards);
+      async function stop({ deleteTopics = false } = {}) {
+        await services.stop();
+        const topics = own.topics.allSpecs(config.pipelines).map((spec) => spec.name);
+        await own.close();
+        if (deleteTopics) await client.deleteTopics(cluster, topics);
+      }
+      return { ...services, stop };
     },
     allowDeletes: (name) => operations.allowDeletes(kafka, name),
     resync: (name) => operations.requestResync(kafka, name),

@@ -1,6 +1,6 @@
 import type { PipelineConfig } from '#libs/core/config';
 import { compactorWorkload } from '#libs/engine/compactor';
-import { BatchTransport, PIPELINES, WorkersService } from '#libs/engine/host';
+import { BatchTransport, PIPELINES, workloadFor, WorkersService } from '#libs/engine/host';
 import { KafkaContext } from '#libs/engine/pipeline';
 import { Inject, Injectable, type OnModuleInit } from '@nestjs/common';
 import { WINDOW } from './compactor.controller.js';
@@ -15,10 +15,12 @@ export class CompactorService implements OnModuleInit {
   ) {}
 
   onModuleInit(): void {
-    for (const { name } of this.pipelines) {
+    for (const pipeline of this.pipelines) {
       this.workers.add(
-        compactorWorkload(this.kafka, name, (window, compactor) =>
-          this.transport.deliver(WINDOW, window, compactor),
+        workloadFor(this.kafka, pipeline, { role: 'compactor' }, ({ name }) =>
+          compactorWorkload(this.kafka, name, (window, compactor) =>
+            this.transport.deliver(WINDOW, window, compactor),
+          ),
         ),
       );
     }

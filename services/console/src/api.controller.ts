@@ -2,6 +2,7 @@ import type { PipelineConfig } from '#libs/core/config';
 import {
   allowDeletes,
   allowPruning,
+  entryWarnings,
   FEW_PIPELINES,
   listParked,
   lookUpKey,
@@ -35,7 +36,12 @@ export class ApiController {
       ...status,
       verification: runs.get(status.name) ?? null,
     }));
-    return { pipelines, overview: { ...overviewOf(statuses), hasMany: statuses.length > FEW_PIPELINES } };
+    const tableWarnings = entryWarnings(this.service.context.kafka, this.service.selection);
+    return {
+      pipelines,
+      tableWarnings,
+      overview: { ...overviewOf(statuses), hasMany: statuses.length > FEW_PIPELINES },
+    };
   }
 
   @Get('pipelines/:name/parked')

@@ -1,8 +1,8 @@
 import { plugins } from '#libs/connectors/plugins';
 import { OperationContext } from '#libs/engine/operations';
 import { KafkaContext } from '#libs/engine/pipeline';
-import { Module } from '@nestjs/common';
-import { APP_FILTER } from '@nestjs/core';
+import { Module, type CanActivate, type ExecutionContext } from '@nestjs/common';
+import { APP_FILTER, APP_GUARD } from '@nestjs/core';
 import { TerminusModule } from '@nestjs/terminus';
 import { ApiController } from './api.controller.js';
 import { ConsoleService } from './console.service.js';
@@ -18,6 +18,18 @@ import { ProbesController } from './probes.controller.js';
       provide: OperationContext,
       useFactory: (kafka: KafkaContext) => new OperationContext(kafka, plugins),
       inject: [KafkaContext],
+    },
+    {
+      // A route may be asked for a table's pipeline before any status has told of it.
+      provide: APP_GUARD,
+      useFactory: (service: ConsoleService): CanActivate => ({
+        async canActivate(context: ExecutionContext): Promise<boolean> {
+          const { name } = context.switchToHttp().getRequest<{ params: { name?: string } }>().params;
+          if (name && !service.pipelines.some((each) => each.name === name)) await service.refreshTables();
+          return true;
+        },
+      }),
+      inject: [ConsoleService],
     },
     { provide: APP_FILTER, useClass: ErrorFilter },
   ],

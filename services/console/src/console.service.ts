@@ -1,4 +1,4 @@
-import type { PipelineConfig } from '#libs/core/config';
+import { isWildcard, type PipelineConfig } from '#libs/core/config';
 import { PIPELINES } from '#libs/engine/host';
 import { OperationContext, statusOf, type PipelineStatus } from '#libs/engine/operations';
 import { Inject, Injectable, type OnModuleDestroy } from '@nestjs/common';
@@ -18,9 +18,18 @@ export class ConsoleService implements OnModuleDestroy {
 
   constructor(
     readonly context: OperationContext,
-    @Inject(PIPELINES) readonly pipelines: readonly PipelineConfig[],
+    @Inject(PIPELINES) readonly selection: readonly PipelineConfig[],
   ) {
     this.verifications = new Verifications(context, this.signal);
+  }
+
+  /** As of the last status, or of {@link refreshTables}. */
+  get pipelines(): PipelineConfig[] {
+    return this.context.kafka.tables.expand(this.selection);
+  }
+
+  async refreshTables(): Promise<void> {
+    if (this.selection.some(isWildcard)) await this.context.kafka.checkpoints.table.sync(this.signal);
   }
 
   get signal(): AbortSignal {
@@ -30,10 +39,12 @@ export class ConsoleService implements OnModuleDestroy {
   statuses(): Promise<PipelineStatus[]> {
     if (!this.status || Date.now() > this.status.until) {
       const begun = Date.now();
-      const asked = statusOf(this.context, this.pipelines).finally(() => {
-        const restMs = Math.min((Date.now() - begun) * (1 / ASKING_SHARE - 1), LONGEST_FRESH_MS);
-        status.until = Date.now() + Math.max(STATUS_FRESH_MS, restMs);
-      });
+      const asked = this.refreshTables()
+        .then(() => statusOf(this.context, this.pipelines))
+        .finally(() => {
+          const restMs = Math.min((Date.now() - begun) * (1 / ASKING_SHARE - 1), LONGEST_FRESH_MS);
+          status.until = Date.now() + Math.max(STATUS_FRESH_MS, restMs);
+        });
       const status = (this.status = { asked, until: Infinity });
     }
     return this.status.asked;

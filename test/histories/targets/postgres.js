@@ -6,9 +6,9 @@ const NO_TABLE_OR_SCHEMA = ['42P01', '3F000'];
 const DEADLOCK = '40P01';
 
 /** A table in a schema of its own, which holds the sink's offsets too. */
-export function postgresTarget(schema, { servers }) {
+export function postgresTarget(schema, { servers }, name = 'target') {
   const { url, pool } = servers.postgres;
-  const table = `${schema}.target`;
+  const table = `${schema}.${name}`;
   const copies = `${schema}_backup`;
   let backup;
 

@@ -55,6 +55,15 @@ export function itConformsAsStore(open) {
     expect((await failure(store.read('file', { etag: info.etag }))).code).toBe('STORAGE_FILE_CHANGED');
   });
 
+  it('names the folders in a folder, and no files', async () => {
+    const names = ['a', 'a b', 'a.b', 'größe', 'z'];
+    await Promise.all(
+      [...names.map((name) => `lake/${name}/log/0`), 'lake/file'].map((path) => store.put(path, 'x')),
+    );
+    expect((await store.folders('lake')).sort()).toEqual(names);
+    expect([await store.folders(''), await store.folders('none')]).toEqual([['lake'], []]);
+  });
+
   it('lists in pages and in order, with or without subfolders, after a given path', async () => {
     const logs = Array.from({ length: 8 }, (_, n) => `log/0${n}.json`);
     await Promise.all([...logs, 'log/sub/x', 'log2/y', 'top'].map((path) => store.put(path, 'x')));

@@ -1,4 +1,5 @@
 import type { SinkPlugin } from '#libs/contracts/sink';
+import { nameForTable } from './names.js';
 import { describeTarget, postgresOptions, type PostgresOptions } from './options.js';
 
 export { isKeywordForm } from './connection/database-url.js';
@@ -7,6 +8,7 @@ export type { PostgresOptions };
 export const postgresSink: SinkPlugin<PostgresOptions> = {
   type: 'postgres',
   options: postgresOptions,
+  tableKeys: { table: nameForTable },
   sharesTarget: ({ strategy }) => strategy === 'updateOnly',
   describe: describeTarget,
   async open(options, context) {

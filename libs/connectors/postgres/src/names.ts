@@ -1,7 +1,10 @@
+import { fillTable, TABLE, withHashOf } from '#libs/core/config';
 import { createHash } from 'node:crypto';
 
 const LONGEST_NAME = 63;
 const SYSTEM_COLUMNS = new Set(['tableoid', 'xmin', 'cmin', 'xmax', 'cmax', 'ctid']);
+/** The sink keeps its state in such tables, which may be in the targets' schema. */
+const OWN_TABLES = /^tailrace_/;
 const PART = '("(?:[^"\\0]|"")+"|[^".\\0]+)';
 const TABLE_NAME = new RegExp(`^(?:${PART}\\.)?${PART}$`);
 
@@ -32,16 +35,32 @@ export function parseTableName(text: string): TableName {
   return { schema: match[1] && unquote(match[1]), name: unquote(match[2]!) };
 }
 
+/** Puts a table's name, with its case, where `table` or `schema.table` has `{table}`. What is too long ends in a hash. */
+export function nameForTable(written: string, table: string): string {
+  const parts = TABLE_NAME.exec(written)?.slice(1).filter(Boolean);
+  const fill = (part: string): string => {
+    if (!part.includes(TABLE)) return part;
+    const name = fillTable(spelling(part), table);
+    const fits = cut(name) === name && !name.includes('\0') && !OWN_TABLES.test(name);
+    return identifier(fits ? name : withHashOf(name, cut(name.replaceAll('\0', ''), LONGEST_NAME - 9)));
+  };
+  return parts?.map(fill).join('.') ?? written;
+}
+
 export function parseName(text: string): string {
   const { schema, name } = parseTableName(text);
   if (schema) throw new Error('write one name, in double quotes if it holds a dot');
   return name;
 }
 
-function unquote(part: string): string {
-  const name = part.startsWith('"')
+function spelling(part: string): string {
+  return part.startsWith('"')
     ? part.slice(1, -1).replaceAll('""', '"')
     : part.replace(/[A-Z]/g, (letter) => letter.toLowerCase());
+}
+
+function unquote(part: string): string {
+  const name = spelling(part);
   if (Buffer.byteLength(name) > LONGEST_NAME) throw new Error(`a name has at most ${LONGEST_NAME} bytes`);
   return name;
 }

@@ -1,11 +1,13 @@
 import type { SinkPlugin } from '#libs/contracts/sink';
-import { synapseOptions, type SynapseOptions } from './options.js';
+import { nameForTable, synapseOptions, type SynapseOptions } from './options.js';
 
 export type { SynapseOptions };
 
 export const synapseSink: SinkPlugin<SynapseOptions> = {
   type: 'synapse',
   options: synapseOptions,
+  tableKeys: { table: nameForTable },
+  ignoresCase: true,
   lingerMs: ({ linger }) => linger,
   describe: ({ server, database, table }) => `${server}/${database} ${table.schema}.${table.name}`,
   open: async (options, context) => {

@@ -1,8 +1,8 @@
-import { fields } from '#libs/core/config';
+import { fields, fillTable, TABLE as TABLE_NAME, withHashOf } from '#libs/core/config';
 import { entraAuth } from '#libs/platform/credentials';
 import { storageOptions } from '#libs/platform/storage';
 import { z } from 'zod';
-import { MAX_NAME_LENGTH, nameFault, type TableName } from './connection/t-sql.js';
+import { MAX_NAME_LENGTH, nameFault, quoteName, type TableName } from './connection/t-sql.js';
 
 const { duration, flag, integer, secret, text } = fields;
 
@@ -13,16 +13,32 @@ export const AZURE_PATH = /^(?:abfss?|wasbs?|az):\/\/([a-z0-9-]+)(?:@([a-z0-9.-]
 const NAME = String.raw`\[(?:[^\]]|\]\])+\]|[^.[\]]+`;
 const TABLE = new RegExp(`^(?:(${NAME})\\.)?(${NAME})$`);
 
+const LONGEST_TABLE = MAX_NAME_LENGTH - OFFSETS_SUFFIX.length;
+
+function bare(name: string): string {
+  return name.startsWith('[') ? name.slice(1, -1).replaceAll(']]', ']') : name;
+}
+
+/** Puts a table's name where `schema.table` has `{table}`. What the pool cannot have is left out, and a hash added. */
+export function nameForTable(written: string, table: string): string {
+  const fill = (part: string): string => {
+    if (!part.includes(TABLE_NAME)) return part;
+    const name = fillTable(bare(part), table);
+    const isReserved = name.startsWith('#') || name.toLowerCase().includes(OFFSETS_SUFFIX);
+    if (!isReserved && !nameFault(name, LONGEST_TABLE)) return quoteName(name);
+    return quoteName(withHashOf(name, name.replace(/[^\w -]/g, '_').slice(0, LONGEST_TABLE - 9)));
+  };
+  return TABLE.exec(written)?.slice(1).filter(Boolean).map(fill).join('.') ?? written;
+}
+
 const table = text.transform((written, context): TableName => {
   const [, first = 'dbo', second] = TABLE.exec(written) ?? [];
-  const bare = (name: string): string =>
-    name.startsWith('[') ? name.slice(1, -1).replaceAll(']]', ']') : name;
   const [schema, name] = [bare(first), bare(second ?? '')];
   const fault = !second
     ? 'write schema.table, with [brackets] around a name that holds a dot'
     : name.startsWith('#')
       ? 'a name that starts with # is a temporary table'
-      : (nameFault(schema) ?? nameFault(name, MAX_NAME_LENGTH - OFFSETS_SUFFIX.length));
+      : (nameFault(schema) ?? nameFault(name, LONGEST_TABLE));
   if (fault) context.addIssue(fault);
   return { schema, name };
 });

@@ -1,5 +1,6 @@
 export * from './duplicates.js';
 export * from './evolve-schema.js';
+export * from './listing.js';
 export * from './relations.js';
 export * from './shape.js';
 export * from './snapshot-rows.js';

@@ -18,13 +18,34 @@ export interface Config {
   limits: settings.LimitSettings;
   http: settings.HttpSettings;
   console(): settings.ConsoleSettings;
+  /** A `KafkaContext` adds those of the wildcard entries' tables, and replaces the list as they come and go. */
   pipelines: PipelineConfig[];
+  wildcards: WildcardEntry[];
 }
 
 export interface PipelineConfig extends settings.PipelineSettings {
   name: string;
   source: EndpointConfig;
   sinks: SinkConfig[];
+  /** The wildcard entry that it comes from, and its table. */
+  entry?: { name: string; table: string };
+}
+
+/** An entry with a `*` in its source. It never runs itself: its source has the pattern, and its sinks `{table}`. */
+export interface WildcardEntry extends PipelineConfig {
+  /** The tables that have overrides. */
+  overridden: string[];
+  /** Where flags narrow it to some tables: those, each as a pipeline's name or as `ENTRY.TABLE`. */
+  only?: string[];
+  /** Whether a table fits the pattern and is not excluded. */
+  admits(table: string): boolean;
+  /** Whether the flags leave a table in. */
+  selects(table: string, pipeline: string): boolean;
+  pipelineFor(table: string, name: string): PipelineConfig;
+}
+
+export function isWildcard(pipeline: PipelineConfig): pipeline is WildcardEntry {
+  return 'pipelineFor' in pipeline;
 }
 
 export interface EndpointConfig {

@@ -2,7 +2,7 @@ import { z, type ZodType } from 'zod';
 import { NAME, RESERVED_SINK } from './names.js';
 import { sections, SHARED_SETTINGS } from './parsing/config-reader.js';
 import type { ConfigurablePlugin, PluginCatalog } from './plugin.js';
-import { pipelineSettings, sinkSettings } from './settings.js';
+import { pipelineSettings, sinkSettings, wildcardSettings } from './settings.js';
 
 export interface JsonSchema {
   [keyword: string]: unknown;
@@ -25,6 +25,8 @@ export function configJsonSchema(catalog: PluginCatalog): JsonSchema {
   pipeline.properties = {
     source: endpointSchema(catalog.sources, {}),
     ...pipeline.properties,
+    ...schemaOf(wildcardSettings).properties,
+    overrides: { type: OPTIONAL_BLOCK, additionalProperties: overrideSchema() },
     sinks: {
       type: [...OPTIONAL_BLOCK, 'array'],
       maxItems: 0,
@@ -51,6 +53,16 @@ export function configJsonSchema(catalog: PluginCatalog): JsonSchema {
     additionalProperties: false,
     definitions: { variable: { type: 'string', pattern: '\\$\\{[A-Za-z_]' } },
   };
+}
+
+/** A blank key removes the entry's, and a sink's keys are those of a type that is named elsewhere. */
+function overrideSchema(): JsonSchema {
+  const settings = Object.entries(schemaOf(pipelineSettings).properties!).map(([key, schema]) => [
+    key,
+    { anyOf: [schema, { type: 'null' }] },
+  ]);
+  const properties = { ...Object.fromEntries(settings), sinks: { type: OPTIONAL_BLOCK } };
+  return { type: OPTIONAL_BLOCK, properties, additionalProperties: false };
 }
 
 /** With `if` and `then`, an editor offers and checks only the keys of the chosen type. */

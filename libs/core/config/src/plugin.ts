@@ -6,6 +6,11 @@ export interface ConfigurablePlugin<Options = unknown> {
   type: string;
   /** Its keys, as a strict object, without `type` and without the keys that all sinks share. */
   options: ZodType<Options>;
+  /**
+   * For wildcard entries: the keys that name a table, and how each takes in the name of one, which may be any text. Two
+   * tables must give two valid names. If left out, `{table}` is replaced as it stands in each top-level key.
+   */
+  tableKeys?: Record<string, (written: string, table: string) => string>;
   /** The key that names something in the catalog. Where it is given, the options get the config's `catalog` too. */
   catalogKey?: string;
 }

@@ -153,6 +153,12 @@ export const pipelineSettings = z.strictObject({
     .optional(),
 });
 
+/** The further keys of a wildcard entry, besides `overrides`. */
+export const wildcardSettings = z.strictObject({
+  /** Names of tables, in which `*` stands for any text. */
+  exclude: z.union([names, z.array(text)], 'write a name or a list of names').default([]),
+});
+
 /** The keys that every sink has. A plug-in may add keys of its own under `throttle`. */
 export const sinkSettings = z.object({
   throttle: z.object({ rowsPerSecond: number(z.number().positive()).optional() }).prefault({}),

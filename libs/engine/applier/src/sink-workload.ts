@@ -2,7 +2,11 @@ import type { Batch, Sink, SinkPlugin } from '#libs/contracts/sink';
 import type { SinkConfig } from '#libs/core/config';
 import type { Workload } from '#libs/engine/host';
 import { WorkerStatus, consume, type KafkaContext } from '#libs/engine/pipeline';
+import type { EntryBudget } from './entry-budget.js';
+import { requireOwnTarget } from './shared-targets.js';
 import { runSinkWorker } from './sink-worker.js';
+
+export { EntryBudget } from './entry-budget.js';
 
 /** The work of one sink, which is a consumer group of its own. Each batch goes through `deliver`. */
 export function sinkWorkload(
@@ -11,6 +15,7 @@ export function sinkWorkload(
   config: SinkConfig,
   plugin: SinkPlugin,
   deliver: (batch: Batch, sink: Sink) => Promise<void>,
+  budget?: EntryBudget,
 ): Workload {
   const options = config.options();
   const topic = {
@@ -22,8 +27,10 @@ export function sinkWorkload(
   status.update({ target });
   status.log.info({ target }, `Writes to ${target}`);
   const run = (signal: AbortSignal): Promise<void> =>
-    consume(kafka, status, topic, signal, (assignment) =>
-      runSinkWorker({ kafka, status, assignment, config, plugin, deliver }),
-    );
+    consume(kafka, status, topic, signal, async (assignment) => {
+      if (budget) requireOwnTarget(kafka.config.pipelines, plugin, pipeline, config.name);
+      await budget?.ready(assignment.signal);
+      await runSinkWorker({ kafka, status, assignment, config, plugin, deliver, ...{ budget } });
+    });
   return { statuses: [status], run };
 }

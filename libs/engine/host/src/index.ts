@@ -2,6 +2,7 @@ export * from './application.js';
 export * from './batch-transport.js';
 export * from './bootstrap.js';
 export * from './listen.js';
+export * from './pipeline-workloads.js';
 export * from './project.module.js';
 export * from './rethrow.filter.js';
 export * from './service-plugins.js';

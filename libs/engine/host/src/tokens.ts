@@ -2,7 +2,7 @@
 
 /** The `Config`. */
 export const CONFIG = Symbol('CONFIG');
-/** The `PipelineConfig`s that the flags select, each with its selected sinks. */
+/** The `PipelineConfig`s that the flags select, each with its selected sinks. `kafka.tables.expand` gives the tables of the wildcard entries among them. */
 export const PIPELINES = Symbol('PIPELINES');
 export const LOGGER = Symbol('LOGGER');
 /** A function that gives the workers' `Report`s as of now. */

@@ -8,7 +8,10 @@ const LAST_STATUS_WAIT_MS = 2000;
 
 /** Long-running work of a service. */
 export interface Workload {
+  /** As of now: workers come and go with the tables of a wildcard entry. */
   readonly statuses: readonly WorkerStatus[];
+  /** Resolves once it has a worker for each table that exists now, or cannot tell which do. */
+  findWork?(giveUpMs: number, signal: AbortSignal): Promise<void>;
   /** Resolves after the signal aborts, once the work in hand is finished. It reports failures and never throws them. */
   run(signal: AbortSignal): Promise<void>;
 }
@@ -34,7 +37,7 @@ export class WorkersService implements OnApplicationBootstrap, OnModuleDestroy {
 
   onApplicationBootstrap(): void {
     this.running = Promise.all(this.workloads.map((workload) => workload.run(this.stopping.signal)));
-    this.reporting = publishStatus(this.kafka, this.statuses, this.stopped.signal);
+    this.reporting = publishStatus(this.kafka, () => this.statuses, this.stopped.signal);
   }
 
   /** The first hook of a shutdown, so the probes still answer while the batches in hand are finished. */
@@ -54,6 +57,7 @@ export class WorkersService implements OnApplicationBootstrap, OnModuleDestroy {
   /** Resolves once each worker has done all that exists now, or cannot. */
   async drain(): Promise<void> {
     const { giveUpAfter } = this.kafka.config.limits;
+    for (const workload of this.workloads) await workload.findWork?.(giveUpAfter, this.stopping.signal);
     // A stop does not count if the source has just removed its cause. An outage is for the workers to report.
     const mayHaveStopped = ({ role, state }: Report): boolean =>
       role !== 'source' && (state === 'stopped' || state === 'waiting');

@@ -9,6 +9,7 @@ import { DataTopics } from './topics/data-topics.js';
 import { Landmarks } from './topics/landmarks.js';
 import { Names } from './topics/names.js';
 import { Schemas } from './topics/schemas.js';
+import { TableLists } from './topics/table-lists.js';
 import { TopicTable } from './topics/topic-table.js';
 import { Topics } from './topics/topics.js';
 
@@ -22,6 +23,7 @@ export class KafkaContext {
   readonly topics: Topics;
   readonly schemas: Schemas;
   readonly checkpoints: Checkpoints;
+  readonly tables: TableLists;
   readonly control: Control;
   readonly landmarks: Landmarks;
   /** Each worker's last report; see `worker-status.ts`. */
@@ -43,6 +45,7 @@ export class KafkaContext {
     this.names = new Names(config.topics.prefix);
     this.schemas = new Schemas(this.registry, this.names, log);
     this.checkpoints = new Checkpoints(this.table(this.names.checkpoints));
+    this.tables = new TableLists(this.checkpoints.table, config);
     this.control = new Control(this.table(this.names.control));
     this.status = this.table(this.names.status);
     const tables = { changes: this.checkpoints.table, latest: this.control.table };

@@ -1,21 +1,32 @@
 import type { Source, SourceContext, SourcePlugin } from '#libs/contracts/source';
-import type { PipelineConfig } from '#libs/core/config';
+import { sleep, withScope } from '#libs/core/async';
+import { isWildcard, type PipelineConfig } from '#libs/core/config';
 import type { Workload } from '#libs/engine/host';
-import { WorkerStatus, persist, supervise, type KafkaContext } from '#libs/engine/pipeline';
+import { PipelineTasks, WorkerStatus, persist, supervise, type KafkaContext } from '#libs/engine/pipeline';
 import { Engine } from '#libs/platform/duckdb';
-import { GroupMember, shareJobs, type GroupSession } from '#libs/platform/kafka';
+import type { GroupSession } from '#libs/platform/kafka';
 import { SourceAuditor } from './audit/source-auditor.js';
 import { Publisher } from './publisher.js';
 import { RefusalWatch } from './refusal-watch.js';
 import { ResyncBackoff } from './resync/resync-backoff.js';
+import { SourceGroup } from './source-group.js';
 import { SourceWorker, ResyncNeeded, type Start } from './source-worker.js';
+import { TableWatch } from './table-watch.js';
 
 const MIN_POLL_MS = 10;
 
+/** A pipeline that this replica offers to run. */
+interface Job {
+  pipeline: PipelineConfig;
+  status: WorkerStatus;
+  backoff: ResyncBackoff;
+}
+
 /** The sources of some pipelines. Replicas form one group, which gives each pipeline to one of them. */
 export class Sources implements Workload {
-  readonly statuses: WorkerStatus[];
-  private readonly backoffs: Map<WorkerStatus, ResyncBackoff>;
+  private readonly jobs = new Map<string, Job>();
+  private readonly watches: TableWatch[];
+  private readonly group: SourceGroup;
 
   constructor(
     private readonly kafka: KafkaContext,
@@ -23,46 +34,91 @@ export class Sources implements Workload {
     private readonly plugins: readonly SourcePlugin[],
   ) {
     for (const pipeline of pipelines) pipeline.source.options();
-    this.statuses = pipelines.map(
-      ({ name }) => new WorkerStatus({ pipeline: name, role: 'source' }, kafka.log),
-    );
-    this.backoffs = new Map(this.statuses.map((status) => [status, new ResyncBackoff(status)]));
+    this.group = new SourceGroup(kafka);
+    this.watches = pipelines
+      .filter(isWildcard)
+      .map((entry) => new TableWatch(kafka, entry, this.pluginOf(entry)));
+    this.adjust();
+  }
+
+  get statuses(): WorkerStatus[] {
+    return [...this.watches, ...this.jobs.values()].map(({ status }) => status);
+  }
+
+  async findWork(giveUpMs: number, signal: AbortSignal): Promise<void> {
+    await Promise.all(this.watches.map(({ status }) => status.drain(giveUpMs, signal)));
   }
 
   async run(signal: AbortSignal): Promise<void> {
-    const { kafka, pipelines, statuses } = this;
+    const { kafka } = this;
     const { memory, scratch, scratchFolder } = kafka.config.limits;
-    await persist(statuses, signal, async () => {
-      const engine = await Engine.open({
-        memoryBytes: memory,
-        scratchBytes: scratch,
-        scratchFolder,
-        log: kafka.log,
-      });
-      const member = new GroupMember(
-        kafka.cluster,
-        kafka.names.sourceGroup,
-        shareJobs(pipelines.map(({ name }) => name)),
-      );
-      const share = async (session: GroupSession<string[]>): Promise<void> => {
-        await Promise.all(
-          pipelines.map((pipeline, i) => this.follow(pipeline, statuses[i]!, engine, session)),
-        );
-      };
-      await member.run(signal, share).finally(() => engine.close());
-    });
+    kafka.tables.changed.listen(() => this.adjust(), signal);
+    await persist(
+      () => this.statuses,
+      signal,
+      async () => {
+        if (this.watches.length > 0) await kafka.checkpoints.table.sync(signal);
+        this.adjust();
+        const engine = await Engine.open({
+          memoryBytes: memory,
+          scratchBytes: scratch,
+          scratchFolder,
+          log: kafka.log,
+        });
+        await withScope(signal, (scope) => this.serve(engine, scope)).finally(() => engine.close());
+      },
+    );
+  }
+
+  /** Brings the jobs in step with the tables of the wildcard entries. */
+  private adjust(): void {
+    const pipelines = new Map(this.kafka.tables.expand(this.pipelines).map((each) => [each.name, each]));
+    for (const [name, { status }] of this.jobs) {
+      if (!pipelines.has(name) && this.jobs.delete(name)) status.retire();
+    }
+    for (const [name, pipeline] of pipelines) {
+      if (this.jobs.has(name)) continue;
+      const status = new WorkerStatus({ pipeline: name, role: 'source' }, this.kafka.log);
+      this.jobs.set(name, { pipeline, status, backoff: new ResyncBackoff(status) });
+    }
+    this.group.offer([...pipelines.keys()]);
+  }
+
+  /** Each new table brings a rebalance. So an entry's pipelines go on through one, and end only if they have moved. */
+  private async serve(engine: Engine, scope: AbortController): Promise<void> {
+    const tasks = new PipelineTasks<Job>(scope.signal);
+    const watching = this.watches.map((watch) => watch.run(engine, scope.signal));
+    const share = async (session: GroupSession<string[]>, offered: readonly string[]): Promise<void> => {
+      const jobs = offered.flatMap((name) => this.jobs.get(name) ?? []);
+      const own = jobs.filter(({ pipeline }) => session.share.includes(pipeline.name));
+      await tasks.keepOnly(own);
+      for (const job of jobs) {
+        if (own.includes(job)) tasks.start(job, (signal) => this.follow(job, engine, signal));
+        else job.status.progress({}, 'standby');
+      }
+      await sleep(Infinity, session.signal);
+      await tasks.keepOnly(own.filter(({ pipeline }) => pipeline.entry && !scope.signal.aborted));
+    };
+    try {
+      await this.group.run(scope.signal, share);
+    } finally {
+      scope.abort();
+      await Promise.all([tasks.close(), ...watching]);
+    }
+  }
+
+  private pluginOf({ source }: PipelineConfig): SourcePlugin {
+    return this.plugins.find(({ type }) => type === source.type)!;
   }
 
   private async follow(
-    pipeline: PipelineConfig,
-    status: WorkerStatus,
+    { pipeline, status, backoff }: Job,
     engine: Engine,
-    session: GroupSession<string[]>,
+    until: AbortSignal,
   ): Promise<void> {
-    const { kafka } = this;
-    if (!session.share.includes(pipeline.name)) return status.progress({}, 'standby');
+    const { kafka, group } = this;
     if (status.state === 'standby') status.update({ state: 'waiting' });
-    const plugin = this.plugins.find(({ type }) => type === pipeline.source.type)!;
+    const plugin = this.pluginOf(pipeline);
     const options = pipeline.source.options();
     const open = (signal: AbortSignal, entries: SourceContext['entries']): Promise<Source> =>
       plugin.open(options, {
@@ -77,7 +133,8 @@ export class Sources implements Workload {
     let start: Start = {};
     const watch = new RefusalWatch(kafka, pipeline, status);
 
-    await supervise(kafka, status, session.signal, async (signal) => {
+    await supervise(kafka, status, until, async (signal) => {
+      await group.sessionOf(pipeline.name, signal);
       const first = start;
       start = {};
       watch.beginAttempt();
@@ -85,7 +142,7 @@ export class Sources implements Workload {
       const auditor = new SourceAuditor(publisher, engine, open, plugin.tolerates?.(options) ?? [], signal);
       let source: Source | undefined;
       try {
-        await session.confirm();
+        await group.confirm(pipeline.name, signal);
         source = await open(signal, publisher.entries);
         await auditor.start();
         const worker = new SourceWorker(
@@ -95,7 +152,7 @@ export class Sources implements Workload {
           plugin.minPollMs?.(options) ?? MIN_POLL_MS,
           signal,
           auditor,
-          this.backoffs.get(status)!,
+          backoff,
         );
         try {
           await worker.run(first).finally(() => auditor.close());

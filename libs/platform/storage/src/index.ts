@@ -1,4 +1,4 @@
-export { describeLocation, isAbsoluteUri } from './location.js';
+export { describeLocation, isAbsoluteUri, spellName } from './location.js';
 export * from './open-store.js';
 export * from './options.js';
 export * from './scratch.js';

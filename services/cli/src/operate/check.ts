@@ -1,20 +1,21 @@
 import { count, counted } from '#libs/core/errors';
 import { check as runChecks, FEW_PIPELINES, shareFindings, type CheckGroup } from '#libs/engine/operations';
+import { entryChecks } from './entries.js';
 import { findingLines } from './layout.js';
 import { say, sayJson, type Operation } from './session.js';
 
 const MARKS = { ok: 'ok     ', warning: 'warning', failed: 'FAILED ' };
 
-export async function check(
-  { context, pipelines, signal, withProgress }: Operation,
-  flags: { json?: boolean },
-): Promise<number> {
-  for (const { source, sinks } of pipelines) for (const endpoint of [source, ...sinks]) endpoint.options();
+export async function check(operation: Operation, flags: { json?: boolean }): Promise<number> {
+  const { context, pipelines, selection, signal, withProgress } = operation;
+  for (const { source, sinks } of selection) for (const endpoint of [source, ...sinks]) endpoint.options();
   const groups: CheckGroup[] = [];
   const run = async (onGroup: (group: CheckGroup) => unknown): Promise<void> => {
-    for await (const group of runChecks(context, pipelines, signal)) {
-      groups.push(group);
-      await onGroup(group);
+    for (const some of [entryChecks(operation), runChecks(context, pipelines, signal)]) {
+      for await (const group of some) {
+        groups.push(group);
+        await onGroup(group);
+      }
     }
   };
   if (flags.json) await run(({ name, findings }) => sayJson(JSON.stringify({ name, findings })));

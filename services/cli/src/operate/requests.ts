@@ -1,3 +1,4 @@
+import { isWildcard } from '#libs/core/config';
 import { count } from '#libs/engine/host/process';
 import {
   acceptGap,
@@ -10,8 +11,11 @@ import {
 import type { Filter } from '../project.js';
 import { requireNamedPipeline, say, sinksOf, type Operation } from './session.js';
 
-async function setPaused({ kafka, pipelines }: Operation, filter: Filter, paused: boolean): Promise<void> {
-  const { control } = kafka;
+async function setPaused(operation: Operation, filter: Filter, paused: boolean): Promise<void> {
+  const { control } = operation.kafka;
+  // An entry's own pause is passed on to the tables that come meanwhile.
+  const entries = operation.selection.filter((each) => isWildcard(each) && !each.only);
+  const pipelines = [...entries, ...operation.pipelines];
   const targets = filter.sink?.length
     ? sinksOf(pipelines).map(({ pipeline, sink, label }) => ({
         pipeline: pipeline.name,

@@ -1,8 +1,8 @@
 import type { LoadOptions, PipelineConfig, SinkConfig } from '#libs/core/config';
 import { TailraceError } from '#libs/core/errors';
 import { printable, shutdownSignal } from '#libs/engine/host/process';
-import { OperationContext } from '#libs/engine/operations';
-import { KafkaContext } from '#libs/engine/pipeline';
+import { entryWarnings, expandSelection, OperationContext } from '#libs/engine/operations';
+import { errorOf, KafkaContext } from '#libs/engine/pipeline';
 import { plugins } from '../plugins.js';
 import { openProject, select, type Filter } from '../project.js';
 import { Display } from '../run/display.js';
@@ -11,9 +11,17 @@ import { Display } from '../run/display.js';
 export interface Operation {
   context: OperationContext;
   kafka: KafkaContext;
+  /** What the flags select, with one pipeline for each table that a wildcard entry had at the start. */
   pipelines: PipelineConfig[];
+  /** The same with the entries in place of their tables. */
+  selection: PipelineConfig[];
   signal: AbortSignal;
   withProgress: Display['withProgress'];
+}
+
+export interface OperateOptions extends LoadOptions {
+  /** For a command that reads the sources: it lists the tables of wildcard entries itself, and fails if it misses any. */
+  fresh?: boolean;
 }
 
 /** Opens the project, runs a command on it, and closes all. The command's result is the exit status. */
@@ -21,7 +29,7 @@ export async function operate(
   file: string,
   filter: Filter,
   command: (operation: Operation) => Promise<number | void>,
-  options?: LoadOptions,
+  options?: OperateOptions,
 ): Promise<void> {
   const display = new Display();
   const { log } = display;
@@ -31,9 +39,12 @@ export async function operate(
   const context = new OperationContext(kafka, plugins);
   signal.addEventListener('abort', () => void kafka.close());
   try {
-    const pipelines = select(project.config, filter);
+    const selection = select(project.config, filter);
+    const pipelines = await expandSelection(context, selection, { fresh: options?.fresh, signal });
+    const missed = options?.fresh && entryWarnings(kafka, selection).find(({ isFailure }) => isFailure);
     const withProgress: Operation['withProgress'] = (work) => display.withProgress(work);
-    process.exitCode = (await command({ context, kafka, pipelines, signal, withProgress })) ?? 0;
+    process.exitCode = (await command({ context, kafka, pipelines, selection, signal, withProgress })) ?? 0;
+    if (missed && process.exitCode === 0) throw errorOf(missed);
   } catch (error) {
     throw signal.aborted
       ? new TailraceError('INTERRUPTED', 'The command was stopped before it was done.')

@@ -3,6 +3,7 @@ import { messageOf } from '#libs/core/errors';
 import { twoWriters } from '#libs/engine/applier';
 import { count } from '#libs/engine/host/process';
 import {
+  entryWarnings,
   FEW_PIPELINES,
   hasProblem,
   isBlocked,
@@ -14,6 +15,7 @@ import {
   type StageStatus,
 } from '#libs/engine/operations';
 import { countDifferences, describeDifferences } from '#libs/engine/pipeline';
+import { warningLines } from './entries.js';
 import { tableLines } from './layout.js';
 import { overviewLines } from './overview.js';
 import { say, sayJson, type Operation } from './session.js';
@@ -34,19 +36,21 @@ const HEADINGS = [
 const FIRST_NUMERIC_COLUMN = 3;
 
 export async function status(
-  { context, pipelines, signal }: Operation,
+  { context, kafka, selection, signal }: Operation,
   flags: { json?: boolean; watch?: boolean; check?: boolean },
 ): Promise<number> {
-  const show = async (): Promise<PipelineStatus[]> => {
-    const all = await statusOf(context, pipelines);
-    if (flags.json) await sayJson(JSON.stringify({ pipelines: all }));
+  const show = async (): Promise<{ isFailing: boolean }> => {
+    const all = await statusOf(context, kafka.tables.expand(selection));
+    const tableWarnings = entryWarnings(kafka, selection);
+    if (flags.json)
+      await sayJson(JSON.stringify({ pipelines: all, ...(tableWarnings.length > 0 && { tableWarnings }) }));
     else {
       if (flags.watch) process.stdout.write(process.stdout.isTTY ? '\x1b[H\x1b[2J' : '\n');
-      say(statusLines(all).join('\n'));
+      say([...statusLines(all), ...warningLines(tableWarnings)].join('\n'));
     }
-    return all;
+    return { isFailing: all.some(isBlocked) || tableWarnings.some(({ isFailure }) => isFailure) };
   };
-  if (!flags.watch) return (await show()).some(isBlocked) && flags.check ? 1 : 0;
+  if (!flags.watch) return (await show()).isFailing && flags.check ? 1 : 0;
   while (!signal.aborted) {
     await show().catch((error: unknown) => signal.aborted || context.kafka.log.warn(messageOf(error)));
     await sleep(WATCH_EVERY_MS, signal);

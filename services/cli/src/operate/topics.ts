@@ -4,6 +4,8 @@ import { shutdownSignal } from '#libs/engine/host/process';
 import {
   asShellScript,
   asStrimziResources,
+  entryWarnings,
+  expandSelection,
   OperationContext,
   planProvisioning,
 } from '#libs/engine/operations';
@@ -36,8 +38,14 @@ export async function topics(file: string, flags: TopicsFlags): Promise<void> {
   signal.addEventListener('abort', () => void kafka.close());
   try {
     const options = { principal: flags.principal, askBroker: config.kafka !== undefined, signal };
-    const plan = await planProvisioning(context, select(config, flags), options);
-    plan.warnings.unshift(...warnings);
+    const selection = select(config, flags);
+    const pipelines = await expandSelection(context, selection, {
+      fresh: true,
+      stored: options.askBroker,
+      signal,
+    });
+    const plan = await planProvisioning(context, pipelines, options);
+    plan.warnings.unshift(...warnings, ...entryWarnings(kafka, selection).map(({ message }) => message));
     const print = {
       json: () => JSON.stringify(plan, null, 2),
       shell: () =>

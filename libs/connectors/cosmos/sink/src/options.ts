@@ -1,8 +1,18 @@
 import { connectionOptions } from '#libs/connectors/cosmos/client';
-import { fields } from '#libs/core/config';
+import { fields, fillTable, TABLE, withHashOf } from '#libs/core/config';
 import { z } from 'zod';
 
 const path = z.string().regex(/^(\/[^/]+)+$/, 'write a path such as /id or /tenant');
+
+const LONGEST_NAME = 255;
+
+/** Puts a table's name where there is `{table}`. What Cosmos DB cannot have is replaced, and a hash added. */
+export function nameForTable(written: string, table: string): string {
+  if (!written.includes(TABLE)) return written;
+  const name = fillTable(written, table);
+  const fits = name.length <= LONGEST_NAME && !/[/\\?#%\p{Cc}]|^\s|[\s.]$/u.test(name);
+  return fits ? name : withHashOf(name, name.replace(/[^\w.-]/g, '_').slice(0, LONGEST_NAME - 9));
+}
 
 export const cosmosSinkOptions = connectionOptions.extend({
   /** The container's own if left out, and /id for a new one. */

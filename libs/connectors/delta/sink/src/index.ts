@@ -1,12 +1,13 @@
 import type { SinkPlugin } from '#libs/contracts/sink';
 import { describeLocation } from '#libs/platform/storage';
-import { deltaSinkOptions, type DeltaSinkOptions } from './options.js';
+import { deltaSinkOptions, pathForTable, type DeltaSinkOptions } from './options.js';
 
 export type { DeltaSinkOptions };
 
 export const deltaSink: SinkPlugin<DeltaSinkOptions> = {
   type: 'delta',
   options: deltaSinkOptions,
+  tableKeys: { path: pathForTable },
   feed: ({ mode }) => (mode === 'append' ? 'changes' : 'latest'),
   lingerMs: ({ linger }) => linger,
   describe: ({ path }) => describeLocation(path),

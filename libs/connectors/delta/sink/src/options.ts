@@ -1,6 +1,20 @@
-import { fields } from '#libs/core/config';
-import { storageOptions } from '#libs/platform/storage';
+import { fields, fillTable, TABLE, withHashOf } from '#libs/core/config';
+import { spellName, storageOptions } from '#libs/platform/storage';
 import { z } from 'zod';
+
+const LONGEST_NAME_BYTES = 255;
+
+/** Puts a table's name where a folder's has `{table}`. It stays one folder: what would not is replaced, and a hash added. */
+export function pathForTable(written: string, table: string): string {
+  const fill = (part: string): string => {
+    if (!part.includes(TABLE)) return part;
+    const name = fillTable(part, table);
+    const fits = Buffer.byteLength(name) <= LONGEST_NAME_BYTES && !/[/\\?:\p{Cc}]|\.$/u.test(name);
+    if (fits) return fillTable(part, spellName(written, table));
+    return withHashOf(name, name.replace(/[^\w-]/g, '_').slice(0, LONGEST_NAME_BYTES - 9));
+  };
+  return written.split('/').map(fill).join('/');
+}
 
 export const deltaSinkOptions = z.strictObject({
   path: fields.text,

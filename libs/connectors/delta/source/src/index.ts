@@ -1,14 +1,17 @@
-import type { SourcePlugin } from '#libs/contracts/source';
+import type { SourcePlugin, TableLister } from '#libs/contracts/source';
 import { describeLocation } from '#libs/platform/storage';
 import type { NamedContext, NamedOptions, NamedTable } from './named-table.js';
 import { deltaSourceOptions, type DeltaSourceOptions } from './options.js';
+import { nameOfTable, pathOfTable } from './table-patterns.js';
 
 export { isTimeZone, parseTime, type DeltaSourceOptions } from './options.js';
 
-export const deltaSource: SourcePlugin<DeltaSourceOptions> = {
+export const deltaSource: SourcePlugin<DeltaSourceOptions> & TableLister<DeltaSourceOptions> = {
   type: 'delta',
   options: deltaSourceOptions,
   catalogKey: 'table',
+  tableKeys: { path: pathOfTable, table: nameOfTable },
+  listTables: async (options, context) => (await import('./table-listing.js')).listTables(options, context),
   tolerates: ({ startFrom }) => (startFrom === 'snapshot' ? [] : ['missing']),
   describe: ({ path, table }) => table ?? describeLocation(path!),
   open: async (options, context) =>

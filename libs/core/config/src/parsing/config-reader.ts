@@ -1,17 +1,25 @@
 import { pinSecrets } from '#libs/core/errors';
 import { dirname, resolve } from 'node:path';
 import { z, type ZodType } from 'zod';
-import type { Config, EndpointConfig, PipelineConfig, SinkConfig } from '../config.js';
+import {
+  isWildcard,
+  type Config,
+  type EndpointConfig,
+  type PipelineConfig,
+  type SinkConfig,
+} from '../config.js';
 import { text } from '../fields.js';
 import { Names } from '../names.js';
 import type { PluginCatalog } from '../plugin.js';
 import { allowRereading } from '../rereading.js';
 import * as settings from '../settings.js';
+import { readEntry, type Tables } from './entry-reader.js';
 import { readPart, type Part, type PartContext } from './part.js';
 import { withPemText } from './pem.js';
 import { configError, type Problem } from './problems.js';
 import { entriesOf, find, only, pathText, without, type Path, type Tree } from './tree.js';
 import type { Lookup } from './variables.js';
+import { optionsForTable, WILDCARD_KEYS } from './wildcards.js';
 
 /** The top-level keys besides `pipelines`. */
 export const sections = {
@@ -81,9 +89,13 @@ export class ConfigReader {
       limits,
       http: this.now(['http'], sections.http),
       console: this.later(['console'], sections.console),
-      pipelines: this.named(['pipelines'], 'pipeline').map((name) => this.pipeline(name)),
+      ...this.entries(),
     };
-    if (!mayBeEmpty && this.problems.length === 0 && config.pipelines.length === 0) {
+    if (
+      !mayBeEmpty &&
+      this.problems.length === 0 &&
+      config.pipelines.length + config.wildcards.length === 0
+    ) {
       this.refuse(['pipelines'], 'the config has no pipeline. Add one, or run "tailrace init"');
     }
     if (this.problems.length > 0) throw configError(this.file, this.problems);
@@ -117,27 +129,43 @@ export class ConfigReader {
     };
   }
 
-  private pipeline(name: string): PipelineConfig {
-    const path = ['pipelines', name];
-    const tree = this.at(path);
-    this.refuse(path, this.names.claim(name));
-    const own = this.now(path, settings.pipelineSettings, without(tree, 'source', 'sinks'), {
-      '': ['source', 'sinks'],
+  private entries(): Pick<Config, 'pipelines' | 'wildcards'> {
+    const entries = this.named(['pipelines'], 'pipeline').map((name) => {
+      const path = ['pipelines', name];
+      this.refuse(path, this.names.claim(name));
+      for (const sink of this.named([...path, 'sinks'], 'sink'))
+        this.refuse([...path, 'sinks', sink], this.names.claim(name, sink));
+      return readEntry(this.at(path), {
+        lookup: this.lookup,
+        folder: this.folder,
+        sinkPlugins: this.plugins.sinks,
+        pipeline: (tree, tables) => this.pipeline(name, tree, tables),
+        settings: (at, schema, tree) => this.now([...path, ...at], schema, tree),
+        refuse: (at, fix) => this.refuse([...path, ...at], fix),
+      });
     });
+    return { pipelines: entries.filter((each) => !isWildcard(each)), wildcards: entries.filter(isWildcard) };
+  }
+
+  private pipeline(name: string, tree: Tree, tables: Tables): PipelineConfig {
+    const path = ['pipelines', name];
+    const otherKeys = ['source', 'sinks', ...WILDCARD_KEYS];
+    const own = this.now(path, settings.pipelineSettings, without(tree, ...otherKeys), { '': otherKeys });
     const sourcePath = [...path, 'source'];
     let source: EndpointConfig | undefined;
     if (entriesOf(tree).has('source'))
-      source = this.endpoint(sourcePath, 'sources', this.at(sourcePath), { '': ['type'] });
+      source = this.endpoint(sourcePath, 'sources', this.at(sourcePath), { '': ['type'] }, tables.source);
     else if (tree.value instanceof Map)
       this.refuse(sourcePath, 'this key is missing. Add it, such as { type: delta, path: ./lake/customers }');
-    const sinks = this.named([...path, 'sinks'], 'sink').map((sink) => this.sink(name, sink));
+    const sinks = [...entriesOf(entriesOf(tree).get('sinks'))].map(([sink, written]) =>
+      this.sink(name, sink, written, tables.sinks),
+    );
     return { ...own, name, source, sinks } as PipelineConfig;
   }
 
-  private sink(pipeline: string, name: string): SinkConfig {
+  private sink(pipeline: string, name: string, tree: Tree, table: string | undefined): SinkConfig {
     const path = ['pipelines', pipeline, 'sinks', name];
-    this.refuse(path, this.names.claim(pipeline, name));
-    const entries = entriesOf(this.at(path));
+    const entries = entriesOf(tree);
     const shared = new Map([...entries].filter(([key]) => SINK_KEYS.includes(key)));
     const own = new Map([...entries].filter(([key]) => !SINK_KEYS.includes(key)));
     const throttle = entries.get('throttle');
@@ -146,9 +174,9 @@ export class ConfigReader {
       shared.set('throttle', only(throttle, ...THROTTLE_KEYS));
       if (entriesOf(rest).size > 0) own.set('throttle', rest);
     }
-    const { line } = this.at(path);
+    const { line } = tree;
     const otherKeys = { '': ['type', ...SINK_KEYS], throttle: THROTTLE_KEYS };
-    const endpoint = this.endpoint(path, 'sinks', { line, value: own }, otherKeys);
+    const endpoint = this.endpoint(path, 'sinks', { line, value: own }, otherKeys, table);
     return {
       ...this.now(path, settings.sinkSettings, { line, value: shared }),
       ...endpoint,
@@ -161,6 +189,7 @@ export class ConfigReader {
     kind: 'sources' | 'sinks',
     tree: Tree,
     otherKeys: PartContext['otherKeys'],
+    table: string | undefined,
   ): EndpointConfig | undefined {
     const plugins = this.plugins[kind];
     const isPartial = this.plugins.partial?.includes(kind);
@@ -169,7 +198,8 @@ export class ConfigReader {
     if (type === undefined) return undefined;
     const plugin = plugins.find((candidate) => candidate.type === type);
     if (plugin) {
-      const own = this.later(path, plugin.options, without(tree, 'type'), otherKeys);
+      const schema = table === undefined ? plugin.options : optionsForTable(plugin, table);
+      const own = this.later(path, schema, without(tree, 'type'), otherKeys);
       const { catalogKey = '' } = plugin;
       return {
         type,
@@ -232,9 +262,9 @@ export class ConfigReader {
     otherKeys?: PartContext['otherKeys'],
     finish?: Finish<NoInfer<T>>,
   ): () => T {
-    const { value, unset } = this.part(path, schema, tree, otherKeys, finish);
+    const { value, mistakes, unset } = this.part(path, schema, tree, otherKeys, finish);
     return () => {
-      if (unset.length > 0) throw configError(this.file, unset);
+      if (mistakes.length + unset.length > 0) throw configError(this.file, [...mistakes, ...unset]);
       return value as T;
     };
   }

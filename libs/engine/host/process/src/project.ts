@@ -8,6 +8,7 @@ import {
   type LoadOptions,
   type PipelineConfig,
   type PluginCatalog,
+  type WildcardEntry,
 } from '#libs/core/config';
 import { TailraceError } from '#libs/core/errors';
 import { loadLocalStack, stackFolderFor } from './local-stack.js';
@@ -62,10 +63,26 @@ export async function openProject(
   }
 }
 
-/** The pipelines that the flags name, each with only the sinks that they name. */
+/**
+ * The pipelines that the flags name, each with only the sinks that they name. A wildcard entry stands for its tables,
+ * and is narrowed to those named as `ENTRY.TABLE`.
+ */
 export function select(config: Config, { pipeline = [], sink = [] }: Filter): PipelineConfig[] {
-  requireKnown('pipeline', pipeline, config.pipelines);
-  const chosen = config.pipelines.filter(({ name }) => pipeline.length === 0 || pipeline.includes(name));
+  const { wildcards } = config;
+  const plain = config.pipelines.filter(({ entry }) => !entry);
+  const tablesOf = (entry: WildcardEntry): string[] =>
+    pipeline.filter((name) => name.startsWith(`${entry.name}.`));
+  const tables = wildcards.flatMap(tablesOf);
+  requireKnown(
+    'pipeline',
+    pipeline.filter((name) => !tables.includes(name)),
+    [...plain, ...wildcards],
+  );
+  const isNamed = ({ name }: PipelineConfig): boolean => pipeline.length === 0 || pipeline.includes(name);
+  const chosen: PipelineConfig[] = [
+    ...plain.filter(isNamed),
+    ...wildcards.flatMap((entry) => (isNamed(entry) ? entry : narrowed(entry, tablesOf(entry)))),
+  ];
   if (sink.length === 0) return chosen;
   requireKnown(
     'sink',
@@ -77,7 +94,13 @@ export function select(config: Config, { pipeline = [], sink = [] }: Filter): Pi
     .filter(({ sinks }) => sinks.length > 0);
 }
 
-function requireKnown(kind: string, wanted: string[], existing: { name: string }[]): void {
+function narrowed(entry: WildcardEntry, only: string[]): WildcardEntry[] {
+  const selects = (table: string, pipeline: string): boolean =>
+    only.includes(pipeline) || only.includes(`${entry.name}.${table}`);
+  return only.length > 0 ? [{ ...entry, only, selects }] : [];
+}
+
+export function requireKnown(kind: string, wanted: string[], existing: { name: string }[]): void {
   const names = [...new Set(existing.map(({ name }) => name))];
   const unknown = wanted.find((name) => !names.includes(name));
   if (unknown === undefined) return;

@@ -1,7 +1,7 @@
 import type { Batch, Sink, SinkPlugin } from '#libs/contracts/sink';
-import type { PipelineConfig } from '#libs/core/config';
-import { sinkWorkload } from '#libs/engine/applier';
-import { BatchTransport, PIPELINES, SINK_PLUGIN, WorkersService } from '#libs/engine/host';
+import { isWildcard, type PipelineConfig } from '#libs/core/config';
+import { EntryBudget, sinkWorkload } from '#libs/engine/applier';
+import { BatchTransport, PIPELINES, SINK_PLUGIN, workloadFor, WorkersService } from '#libs/engine/host';
 import { KafkaContext } from '#libs/engine/pipeline';
 import { Inject, Injectable, type OnModuleInit } from '@nestjs/common';
 import { ModuleRef } from '@nestjs/core';
@@ -20,10 +20,25 @@ export class SinkService implements OnModuleInit {
   onModuleInit(): void {
     const plugins = this.modules.get<SinkPlugin>(SINK_PLUGIN, { strict: false, each: true });
     const apply = (batch: Batch, sink: Sink): Promise<void> => this.transport.deliver(BATCH, batch, sink);
-    for (const { name, sinks } of this.pipelines) {
-      for (const sink of sinks) {
+    const { kafka, workers } = this;
+    for (const pipeline of this.pipelines) {
+      for (const sink of pipeline.sinks) {
         const plugin = plugins.find(({ type }) => type === sink.type);
-        if (plugin) this.workers.add(sinkWorkload(this.kafka, name, sink, plugin, apply));
+        if (!plugin) continue;
+        const budget = isWildcard(pipeline) ? new EntryBudget(kafka, pipeline.name, sink) : undefined;
+        if (budget) workers.add(budget);
+        workers.add(
+          workloadFor(kafka, pipeline, { role: 'sink', sink: sink.name }, ({ name, sinks }) =>
+            sinkWorkload(
+              kafka,
+              name,
+              sinks.find((each) => each.name === sink.name)!,
+              plugin,
+              apply,
+              budget,
+            ),
+          ),
+        );
       }
     }
   }

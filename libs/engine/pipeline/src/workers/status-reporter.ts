@@ -16,16 +16,16 @@ function nameOf({ role, sink }: Report, partition: number | undefined): string {
  */
 export async function publishStatus(
   kafka: KafkaContext,
-  statuses: readonly WorkerStatus[],
+  statuses: () => readonly WorkerStatus[],
   signal: AbortSignal,
 ): Promise<void> {
-  const published = new Map<WorkerStatus, string>();
+  const published = new WeakMap<WorkerStatus, string>();
   const fingerprint = (report: Report): string => JSON.stringify({ ...report, aliveAt: 0 });
   let ready = false;
   for (let last = false; !last;) {
     await sleep(REPORT_EVERY_MS, signal);
     last = signal.aborted;
-    const changed = statuses
+    const changed = statuses()
       .map((status) => ({ status, report: status.report() }))
       .filter(({ report }) =>
         report.role === 'source'

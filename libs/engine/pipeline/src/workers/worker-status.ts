@@ -150,6 +150,11 @@ export class WorkerStatus {
     this.isWatching = true;
   }
 
+  /** Its pipeline has ended, so no drain waits for it. */
+  retire(): void {
+    this.caughtUp(Infinity);
+  }
+
   /** The worker has done all that existed when it read this ticket. */
   caughtUp(ticket: number): void {
     if (ticket <= this.drainedTicket) return;

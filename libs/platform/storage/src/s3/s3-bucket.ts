@@ -124,7 +124,8 @@ export class S3Bucket implements Bucket {
       modifiedMs: Math.floor(object.LastModified!.getTime() / 1000) * 1000,
       etag: plainEtag(object.ETag),
     }));
-    return { files, token: page.IsTruncated ? page.NextContinuationToken : undefined };
+    const folders = page.CommonPrefixes?.map(({ Prefix }) => Prefix!);
+    return { files, folders, token: page.IsTruncated ? page.NextContinuationToken : undefined };
   }
 
   async put(

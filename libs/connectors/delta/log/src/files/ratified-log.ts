@@ -70,6 +70,10 @@ export class RatifiedLog implements Store {
     for (const path of [...files.keys()].sort()) yield files.get(path)!;
   }
 
+  folders(folder: string): Promise<string[]> {
+    return this.store.folders(folder);
+  }
+
   resolve(uri: string): StoredFile {
     return this.store.resolve(uri);
   }

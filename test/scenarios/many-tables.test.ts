@@ -1,0 +1,105 @@
+// Wildcard entries, whose tables come and go while the services run.
+import { query, rowsUpTo, schema } from '#test/customers';
+import { DeltaTable } from '#test/delta-table';
+import { createProject, eventually, temporaryFolder } from '#test/project';
+import { env, uniqueName } from '#test/stack';
+import { renameSync, rmSync } from 'node:fs';
+import { join } from 'node:path';
+import pg from 'pg';
+import { startUnityCatalog } from '../support/servers/unity-catalog.js';
+
+function setUp(entry, { sink = {}, ...top } = {}) {
+  const [folder, target] = [temporaryFolder(), uniqueName('s')];
+  const sinks = { app: { type: 'postgres', url: env.DATABASE_URL, table: `${target}.{table}`, ...sink } };
+  const settings = (changes = {}, others = {}) => ({
+    topics: { partitions: 1 },
+    ...top,
+    pipelines: { ...others, gold: { sinks, pollInterval: '50ms', ...entry, ...changes } },
+  });
+  const project = createProject(settings(), folder);
+  return {
+    project,
+    target,
+    lake: join(folder, 'lake'),
+    reconfigure: (changes, others?) => project.configure(settings(changes, others)),
+    create: (name, options = {}) =>
+      DeltaTable.create(join(folder, 'lake', name), { schema, rows: rowsUpTo(3), ...options }),
+    rowsOf: (name) => query(`SELECT * FROM ${target}.${pg.escapeIdentifier(name)} ORDER BY 1`),
+  };
+}
+
+const FOLDERS = { source: { type: 'delta', path: './lake/*' }, key: 'id' };
+const warningsOf = ({ source }) => source('gold').warnings.map(({ message }) => message);
+const pipelinesOf = ({ reports }, role) =>
+  reports.filter((each) => each.role === role).map(({ pipeline }) => pipeline);
+
+it('follows the tables of a folder as they come and go, and never empties a target', async () => {
+  const overrides = { orders: { key: 'order_id', where: 'order_id > 0' } };
+  const { project, lake, create, rowsOf, reconfigure } = setUp({ ...FOLDERS, exclude: 'tmp_*', overrides });
+  const odd = 'Größe "a.b"; --';
+  const [customers] = [await create('customers'), await create('tmp_load')];
+  await create('orders', { schema: { order_id: 'int' }, rows: [{ order_id: 0 }, { order_id: 1 }] });
+  await create('events', { schema: { at: 'int' }, rows: [{ at: 1 }] });
+  const sources = await project.start({ roles: ['source'] });
+  reconfigure({ source: { type: 'delta', path: '${NO_LAKE_HERE}/*' } });
+  const others = await project.start({ roles: ['compactor', 'sink'] });
+  reconfigure({});
+
+  const added = await create(odd);
+  await customers.commit({ delete: [1] });
+  await eventually(async () => expect(await rowsOf(odd)).toEqual(await added.rows()));
+  expect(warningsOf(await sources.drain())).toEqual([
+    expect.stringMatching(/SKIPPED.*"events".*column "id"/),
+  ]);
+  expect(pipelinesOf(await others.drain(), 'sink')).toHaveLength(3);
+  expect(await rowsOf('customers')).toEqual(await customers.rows());
+  expect(await rowsOf('orders')).toEqual([{ order_id: 1 }]);
+
+  renameSync(lake, `${lake}-unmounted`);
+  await eventually(() => sources.now().source('gold').state === 'stopped');
+  expect(pipelinesOf(await others.drain(), 'sink')).toHaveLength(3);
+  rmSync(`${lake}-unmounted/customers`, { recursive: true });
+  renameSync(`${lake}-unmounted`, lake);
+  await eventually(() => expect(warningsOf(sources.now()).join()).toMatch(/TABLE_GONE: Table "customers"/));
+  expect(pipelinesOf(await others.drain(), 'sink')).not.toContain('gold.customers');
+  expect(await rowsOf('customers')).toEqual(await customers.rows());
+  await Promise.all([sources.stop(), others.stop()]);
+
+  reconfigure({ exclude: ['tmp_*', 'orders'] });
+  for (const { status, stdout } of await Promise.all([project.cli(['status']), project.cli(['check'])])) {
+    for (const warning of ['"events" is skipped', '"customers" is no longer', '"orders" has left'])
+      expect(stdout).toContain(warning);
+    expect(status).toBe(0);
+  }
+  expect(await rowsOf('orders')).toEqual([{ order_id: 1 }]);
+});
+
+it('follows a schema by its primary keys, and takes no listing that fails for a loss of tables', async () => {
+  const catalog = await startUnityCatalog({ pageSize: 1 });
+  const { project, create, rowsOf } = setUp({ source: { type: 'delta', table: 'main.gold.*' } }, {
+    catalog: catalog.config,
+  } as never);
+  const [customers, events] = [await create('one'), await create('two')];
+  catalog.create('main.gold.customers', { location: customers.path, primaryKey: ['id'] });
+  catalog.create('main.gold.events', { location: events.path });
+  catalog.createView('main.gold.report');
+  const running = await project.start();
+  try {
+    expect(warningsOf(await running.drain())).toEqual([
+      expect.stringMatching(/"events" is skipped. It has no primary key/),
+      expect.stringMatching(/"report" is skipped.*view/),
+    ]);
+    catalog.alter('main.gold.events', { primaryKey: ['id'] });
+    expect((await running.drain()).errors).toEqual([]);
+    expect(await rowsOf('events')).toEqual(await events.rows());
+
+    catalog.deny = 'all';
+    const denied = await running.drain();
+    expect(denied.source('gold').error.message).toMatch(/CATALOG_DENIED.*cannot be listed/);
+    expect(pipelinesOf(denied, 'sink')).toEqual(['gold.customers', 'gold.events']);
+    expect(await rowsOf('customers')).toEqual(await customers.rows());
+  } finally {
+    await running.stop();
+    await catalog.close();
+  }
+});
