@@ -58,10 +58,14 @@ test.each([
   expect(withoutTimes(records)).toEqual(expect.arrayContaining(withoutTimes(documented)));
 });
 
-test.each(['check', 'topics', 'status', 'verify', 'parked list', 'parked rejected'])(
+test.each(['check', 'topics', 'status', 'wait', 'verify', 'parked list', 'parked rejected'])(
   '"%s --json" prints the members and types of its sample',
   async (command) => {
-    const { stdout } = await project.cli([...command.split(' '), '--json']);
+    const { stdout } = await project.cli([
+      ...command.split(' '),
+      '--json',
+      ...(command === 'wait' ? ['--timeout', '0'] : []),
+    ]);
     const [sample] = samples('json-output', `\`${command}\``);
     expectShape(JSON.parse(command === 'topics' ? stdout : stdout.split('\n')[0]), sample);
   },

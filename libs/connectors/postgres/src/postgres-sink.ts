@@ -9,6 +9,7 @@ import {
   type EncodedReader,
   type Offsets,
   type SinkContext,
+  type VersionShare,
   type Writer,
 } from '#libs/contracts/sink';
 import { encodedRow, type PipelineSchema, type Row } from '#libs/core/change';
@@ -24,6 +25,7 @@ import type { PostgresOptions } from './options.js';
 import { prepareTable } from './schema/prepare.js';
 import { OffsetStore } from './state/offsets.js';
 import { otherWriters, overlappingTargets } from './state/other-writers.js';
+import { VersionTable } from './state/versions.js';
 import { TableReader } from './table-reader.js';
 import { oneNaN } from './values/one-nan.js';
 import { BatchWriter } from './write/batch-writer.js';
@@ -36,6 +38,7 @@ const ONE_SNAPSHOT = 'ISOLATION LEVEL REPEATABLE READ';
 export class PostgresSink implements CommitSink {
   private readonly db: Connection;
   private readonly offsets: OffsetStore;
+  private readonly versions: VersionTable;
   private writer: BatchWriter | undefined;
 
   constructor(
@@ -44,6 +47,7 @@ export class PostgresSink implements CommitSink {
   ) {
     this.db = new Connection(options, context);
     this.offsets = new OffsetStore(context);
+    this.versions = new VersionTable(this.db, options, context);
   }
 
   /** It must see each key to know its spelling, and leaves an equal row alone by itself. */
@@ -86,6 +90,12 @@ export class PostgresSink implements CommitSink {
       claim: (schema, slots) => this.explained(() => writer.claim(schema, slots)),
       apply: (commit) => this.explained(() => writer.apply(commit)),
     };
+  }
+
+  recordVersion(share: VersionShare, offsets: Offsets): Promise<void> {
+    const { place } = this.writer!.layout;
+    const fence = this.offsets.compareAndSet(place, { from: offsets, to: offsets }, [...share.partitions]);
+    return this.explained(() => this.versions.record(place, share, fence));
   }
 
   scan(schema: PipelineSchema): AsyncGenerator<Row[]> {

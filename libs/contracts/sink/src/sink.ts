@@ -80,6 +80,11 @@ export interface Sink {
   identity?(): Promise<string>;
   /** Resolves once every change is durable in the target or parked. A change of equal order is applied again. */
   apply(batch: Batch): Promise<void>;
+  /**
+   * For a target that shows its version to its own readers. It is called between batches, and does nothing but throw
+   * {@link SINK_FENCED} unless the target still holds these offsets.
+   */
+  recordVersion?(share: VersionShare, offsets: Offsets): Promise<void>;
   /** The most changes that the next batch should hold, for sinks that pace themselves. */
   batchRows?(): number;
   /** How much of its own budget the sink has lately used, from 0 to 1. */
@@ -124,6 +129,15 @@ export interface Sink {
   /** Tests connection, permissions and fit, writing nothing that lasts. */
   check(schema: PipelineSchema): Promise<Finding[]>;
   close(): Promise<void>;
+}
+
+/** The newest version of the source of which one worker's partitions are whole in the target. */
+export interface VersionShare {
+  /** Undefined if there is none. `sequence` orders them, since a source's versions may start again. */
+  held: { sequence: number; version: number; time?: number } | undefined;
+  partitions: readonly number[];
+  /** How many the pipeline has. */
+  partitionCount: number;
 }
 
 export interface Writer extends Pick<SinkContext, 'pipeline' | 'sink' | 'stream'> {

@@ -219,6 +219,8 @@ export interface SourceContext {
 
 /** A kind of source. Its module stays light: `open` imports the rest. */
 export interface SourcePlugin<Options = unknown> extends ConfigurablePlugin<Options> {
+  /** Its sources have numbered commits, and so {@link Source.head} and {@link Source.commitAt}. */
+  readonly hasCommits?: boolean;
   /** The shortest wait between idle polls, for sources where a poll has a price. */
   minPollMs?(options: Options): number;
   /** How what it publishes differs from its snapshot on purpose, as after a late start. An audit leaves that alone. */

@@ -1,6 +1,13 @@
 import { SINK_FENCED, type Offsets, type Sink } from '#libs/contracts/sink';
 import { TailraceError } from '#libs/core/errors';
-import type { PartitionAssignment, KafkaContext, Feed, TopicLimits } from '#libs/engine/pipeline';
+import {
+  oldestOf,
+  type Feed,
+  type HeldVersion,
+  type KafkaContext,
+  type PartitionAssignment,
+  type TopicLimits,
+} from '#libs/engine/pipeline';
 import {
   groupOffsets,
   isSameTopic,
@@ -16,7 +23,7 @@ import type { AuditNote } from './audit/journal.js';
 const IDLE_COMMIT_MS = 3_600_000;
 
 /** The text beside each committed group offset. */
-interface Note {
+export interface Note {
   format: 1;
   stream: string;
   /** The identity of a target that stores no offsets. The group's offset means nothing for another. */
@@ -30,6 +37,10 @@ interface Note {
   /** The partition's rewrite count in the target at the time. */
   rewrites?: number;
   audit?: AuditNote;
+  /** The newest version of which the partition is whole in the target. Null for none; absent if the worker cannot tell. */
+  held?: HeldVersion | null;
+  /** A newer one, if only parked rows keep it from that. */
+  reached?: HeldVersion;
 }
 
 /**
@@ -49,6 +60,10 @@ export class Positions {
   origin: 'known' | 'unknown' | 'restored' = 'known';
   /** Whether the group's offsets were those of another target, so that the sink starts over. */
   hasNewTarget = false;
+  /** See {@link Note}. */
+  held: HeldVersion | undefined;
+  reached: HeldVersion | undefined;
+  canTellVersion = true;
   /** The rewrite counts that the target holds, by their own partitions. Undefined until those are claimed. */
   private counters: Map<number, number> | undefined;
   private readonly since = new Map<number, number>();
@@ -132,7 +147,13 @@ export class Positions {
     if (positions.limits?.isRetentionAssumed) cluster.warnOnce(assumedRetention(topic, limits));
     await positions.inspectParked(notes);
     await positions.findOrigin(notes);
+    if (positions.origin === 'known') positions.held = oldestOf(partitions.map((at) => notes.get(at)?.held));
     return positions;
+  }
+
+  /** It has asked for a comparison, or is about to, because the target may lack changes. */
+  get mayLackChanges(): boolean {
+    return this.doubt !== 'none';
   }
 
   /** All that the target must hold for a batch to be applied. */
@@ -192,6 +213,7 @@ export class Positions {
       parked,
       [...(this.counters ?? [])],
       [...this.auditNotes],
+      [this.held, this.reached, this.canTellVersion],
     ]);
     if (offsets === this.committed.offsets && Date.now() - this.committed.at < IDLE_COMMIT_MS) return;
     const { stream } = this.assignment.definition;
@@ -205,6 +227,8 @@ export class Positions {
         parked,
         rewrites: this.counters?.get(counterOf(partition)),
         audit: this.auditNotes.get(partition),
+        held: this.canTellVersion ? (this.held ?? null) : undefined,
+        reached: this.reached,
       };
       return [partition, { offset, note: JSON.stringify(note) }];
     });
@@ -288,6 +312,6 @@ function assumedRetention(topic: string, { deleteRetentionMs }: TopicLimits): st
   return `The broker hides delete.retention.ms of ${topic}, so it is taken to be ${deleteRetentionMs}, which is at most Kafka's default of one day. Grant DescribeConfigs on the topic.`;
 }
 
-function readNote(offset: GroupOffset | undefined): Note | undefined {
+export function readNote(offset: GroupOffset | undefined): Note | undefined {
   return offset?.note.startsWith('{"format":1,') ? (JSON.parse(offset.note) as Note) : undefined;
 }

@@ -1,4 +1,5 @@
 import type { Change, Offsets, Sink, SinkContext, SinkPlugin } from '#libs/contracts/sink';
+import { withScope } from '#libs/core/async';
 import type { SinkConfig } from '#libs/core/config';
 import {
   PartitionConsumer,
@@ -15,6 +16,7 @@ import { Parking } from './parking/parking.js';
 import { Positions } from './positions.js';
 import { TargetWriter, type DeliverBatch } from './target-writer.js';
 import { RowThrottle } from './throttle.js';
+import { VersionTracker } from './version/version-tracker.js';
 import { WindowReader, type Window } from './window-reader.js';
 
 /** A throttled sink writes about this much of its budget at a time. */
@@ -44,7 +46,8 @@ export async function runSinkWorker(job: SinkJob): Promise<void> {
     const feed = plugin.feed?.(config.options()) ?? 'latest';
     const name = { pipeline: context.pipeline, name: config.name, feed, parkedTopic: parking.identity };
     const positions = await Positions.open(kafka, assignment, name, sink);
-    await new SinkWorker(job, context, feed, sink, parking, positions).run();
+    const worker = new SinkWorker(job, context, feed, sink, parking, positions);
+    await withScope(assignment.signal, (scope) => worker.run(scope.signal));
   } finally {
     await Promise.allSettled([sink.close(), parking.close()]);
   }
@@ -55,6 +58,7 @@ class SinkWorker {
   private readonly target: TargetWriter;
   private readonly retries: ParkedRetries;
   private readonly auditor: Auditor;
+  private readonly versions: VersionTracker;
 
   constructor(
     private readonly job: SinkJob,
@@ -69,8 +73,12 @@ class SinkWorker {
     const throttle = throttleOf(job, share);
     const decoder = new ChangeDecoder(assignment.definition, kafka.schemas, feed);
     this.target = new TargetWriter({ sink, deliver, parking, positions, throttle, status, signal }, decoder);
-    this.retries = new ParkedRetries(parking, positions, this.target, config.parked.retryEvery, () =>
-      kafka.control.retryMark(pipeline, config.name),
+    this.retries = new ParkedRetries(
+      parking,
+      positions,
+      this.target,
+      config.parked.retryEvery,
+      () => `${kafka.control.retryMark(pipeline, config.name)} ${kafka.control.lookTicket(pipeline)}`,
     );
     this.auditor = new Auditor({
       ...{ kafka, status, assignment, feed, plugin, sink, positions },
@@ -84,15 +92,17 @@ class SinkWorker {
       countRewrite: () => this.target.countRewrite(),
       write: (changes) => this.repair(changes),
     });
+    const { target, auditor } = this;
+    this.versions = new VersionTracker(job, { feed, sink, parking, positions, target, auditor });
     const consumer = new PartitionConsumer(kafka, status, assignment, positions.settled);
     const options = { pipeline, feed, lingerMs, waitMs: () => this.waitMs };
     this.windows = new WindowReader(kafka, consumer, decoder, options, signal);
   }
 
-  async run(): Promise<void> {
+  async run(signal: AbortSignal): Promise<void> {
     try {
-      await this.resume();
-      while (!this.job.assignment.signal.aborted) {
+      await this.resume(signal);
+      while (!signal.aborted) {
         await this.applyWindow(await this.windows.next());
         await this.betweenWindows();
       }
@@ -102,10 +112,11 @@ class SinkWorker {
     }
   }
 
-  /** Takes up what the partitions' last owner left: parked rows and an audit. */
-  private async resume(): Promise<void> {
+  /** Takes up what the partitions' last owner left: parked rows, an audit and a version. */
+  private async resume(signal: AbortSignal): Promise<void> {
     await this.parking.load(this.target.prepared);
     await this.auditor.start();
+    await this.versions.start(() => this.windows.consumer.wakeIfIdle(), signal);
     await this.positions.commit();
     await this.retries.run();
   }
@@ -117,6 +128,7 @@ class SinkWorker {
     for (const [partition, records] of window.unreadable) await parking.setAside(partition, records);
     if (window.ends.size > 0) await this.applyBatches(window);
     positions.finish(window.slices, window.idleAt);
+    this.versions.saw(window);
     await target.commitOffsets();
     this.job.status.progress();
     target.reportThrottleUse();
@@ -147,13 +159,15 @@ class SinkWorker {
     }
   }
 
-  /** The audit and the parked rows have their turns. A drain ends only after them. */
+  /** The audit, the parked rows and the version have their turns. A drain ends only after them. */
   private async betweenWindows(): Promise<void> {
     const { windows, auditor, retries } = this;
     const draining = windows.isDrained;
     await (draining ? auditor.finish() : auditor.turn());
     await this.target.commitOffsets();
     if (retries.isDue({ draining })) await retries.run();
+    await this.versions.turn({ draining });
+    await this.target.commitOffsets();
     if (draining) windows.consumer.finishDrain();
   }
 
@@ -172,7 +186,12 @@ class SinkWorker {
 
   private get waitMs(): number {
     const isThrottled = (this.job.status.report().throttleUse ?? 0) > 0;
-    return Math.min(isThrottled ? THROTTLE_REPORT_MS : Infinity, this.auditor.waitMs, this.retries.waitMs);
+    return Math.min(
+      isThrottled ? THROTTLE_REPORT_MS : Infinity,
+      this.auditor.waitMs,
+      this.retries.waitMs,
+      this.versions.waitMs,
+    );
   }
 }
 

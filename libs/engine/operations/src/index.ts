@@ -14,3 +14,5 @@ export * from './status/overview.js';
 export * from './status/status.js';
 export * from './verify/repair.js';
 export * from './verify/verify.js';
+export type { TargetWait } from './wait/pipeline-wait.js';
+export * from './wait/wait.js';

@@ -40,13 +40,23 @@ export class CatchUp {
     this.requests.fulfil(requests);
   }
 
-  private async timeOfCheckpoint(): Promise<number | undefined> {
+  /** A resync may follow a table that was replaced or restored, whose versions are not those that targets hold. */
+  async beginResync(): Promise<void> {
     const { source, publisher } = this;
-    if (!source.commitAt) return publisher.lookedAt;
+    if (source.commitAt && publisher.checkpoint && !(await this.commitOfCheckpoint()))
+      publisher.marks.startOver();
+  }
+
+  private async timeOfCheckpoint(): Promise<number | undefined> {
+    return this.source.commitAt ? (await this.commitOfCheckpoint())?.time : this.publisher.lookedAt;
+  }
+
+  private async commitOfCheckpoint(): Promise<{ time: number | undefined } | undefined> {
+    const { position } = this.publisher.checkpoint!;
     try {
-      return (await source.commitAt(publisher.checkpoint!.position!))?.time;
+      return position === undefined ? undefined : await this.source.commitAt!(position);
     } catch (error) {
-      // The next poll meets a stop too, and knows the ways past it.
+      // Reading the source meets a stop too, and knows the ways past it.
       if (asTailraceError(error).action === 'retry') throw error;
       return undefined;
     }

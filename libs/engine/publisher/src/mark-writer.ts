@@ -17,6 +17,7 @@ export class MarkWriter {
   private readonly next: number[];
   private isPredictable = false;
   private hasUnmarkedEvents: boolean;
+  private isStartingOver = false;
 
   private constructor(
     private readonly kafka: KafkaContext,
@@ -48,6 +49,11 @@ export class MarkWriter {
     return this.last?.epoch === epoch && this.last.version === version;
   }
 
+  /** The next mark's version does not follow from the earlier ones. */
+  startOver(): void {
+    this.isStartingOver = true;
+  }
+
   /** With `mayPredict` it can throw {@link OffsetsMoved}, so that is for work that is cheap to do again. */
   async commit(whole: WholeVersion | undefined, mayPredict: boolean): Promise<void> {
     const added = this.producer.recordCounts(this.topic);
@@ -67,6 +73,7 @@ export class MarkWriter {
     for (const i of added.keys()) this.next[i] = ends[i]! + 1;
     this.ends = ends;
     this.last = mark ?? this.last;
+    this.isStartingOver &&= !mark;
     this.hasUnmarkedEvents = !mark && (this.hasUnmarkedEvents || added.size > 0);
   }
 
@@ -86,7 +93,17 @@ export class MarkWriter {
     const { stream, topicIds, schemaIds, schema } = definition;
     // From the clock, so that it still rises after the checkpoints were lost.
     const sequence = Math.max((this.last?.sequence ?? 0) + 1, Date.now());
-    const mark = { ...version, sequence, stream, topicId: topicIds.changes, offsets, schemaIds, schema };
+    const firstEpoch = this.isStartingOver ? version.epoch : this.last?.firstEpoch;
+    const mark = {
+      ...version,
+      sequence,
+      firstEpoch,
+      stream,
+      topicId: topicIds.changes,
+      offsets,
+      schemaIds,
+      schema,
+    };
     this.kafka.checkpoints.writeMark(this.producer, this.pipeline, mark, this.last);
     return mark;
   }

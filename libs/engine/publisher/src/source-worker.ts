@@ -262,6 +262,7 @@ export class SourceWorker {
   private async resync(reason: string, trial?: TailraceError): Promise<void> {
     const { publisher } = this;
     const order = orderResync(publisher, this.requests, reason, trial);
+    await this.catchUp.beginResync();
     const step = await snapshotFor(publisher, this.source, order);
     this.examined = step.version;
     try {

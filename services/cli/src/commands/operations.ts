@@ -2,7 +2,7 @@ import type { LoadOptions } from '#libs/core/config';
 import { TailraceError } from '#libs/core/errors';
 import { Option, type Command } from 'commander';
 import { examples } from '../examples.js';
-import { onConfig, parseCount } from '../flags.js';
+import { onConfig, parseCount, parseDuration, parseVersion } from '../flags.js';
 import type { Operation } from '../operate/session.js';
 import type { Filter } from '../project.js';
 
@@ -42,6 +42,19 @@ export function register(program: Command): void {
       ),
     )
     .action(action(async () => (await import('../operate/status.js')).status, { mayBeEmpty: true }));
+
+  onConfig(program, 'wait', 'wait until the targets hold a version of their source')
+    .option('--version <n>', "the version (default: the source's newest)", parseVersion)
+    .option('--timeout <time>', 'give up after this long, such as 30s or 10m', parseDuration)
+    .option('--json', 'print JSON')
+    .addHelpText(
+      'after',
+      examples(
+        ['After a job has written the table', 'wait --pipeline customers --timeout 10m'],
+        ['Wait for one version in one target', 'wait --pipeline customers --sink app --version 42'],
+      ),
+    )
+    .action(action(async () => (await import('../operate/wait.js')).wait));
 
   onConfig(program, 'verify', 'compare each sink with its source by value')
     .option('--repair', 'repair the missing and different rows')

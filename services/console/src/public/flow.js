@@ -30,6 +30,7 @@ function when(time) {
 
 const FACTS = {
   Version: (stage) => (stage.version === null ? '–' : count(stage.version)),
+  'As of': (stage) => (stage.versionTime ? when(stage.versionTime) : '–'),
   Replicas: (stage) => count(stage.replicas),
   Lag: (stage) =>
     stage.lagRows === 0 ? 'none' : `${count(stage.lagRows)} rows, ${seconds(stage.lagSeconds)}`,
@@ -107,7 +108,7 @@ export function flow({ name, source, sinks }) {
       stageCard(
         `${typeName(sink.type)} sink`,
         sink.name,
-        ['Version', 'Lag', 'Throttle', 'Parked', 'Last in sync', 'Repaired'],
+        ['Version', 'As of', 'Lag', 'Throttle', 'Parked', 'Last in sync', 'Repaired'],
         buttons[i].node,
       ),
     ),

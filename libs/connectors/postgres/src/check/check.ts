@@ -5,6 +5,7 @@ import type { Layout } from '../catalog/layout.js';
 import type { Connection } from '../connection/connection.js';
 import type { PostgresOptions } from '../options.js';
 import { requirePreparable } from '../schema/prepare.js';
+import { describeNeeds, versionNeeds } from '../state/versions.js';
 import { missingGrants } from './grants.js';
 import { checkWarnings } from './warnings.js';
 
@@ -24,6 +25,9 @@ export async function* checkTarget(
   yield* checkTable(layout);
   yield* await db.transaction([], () => checkOwnership(db, layout));
   yield* await db.transaction([], () => checkWarnings(db, layout));
+  const needs = await db.transaction([], () => versionNeeds(db, layout.place, options.ddl));
+  if (!needs.areMet)
+    yield { subject: 'version view', outcome: 'ok', detail: describeNeeds(layout.place, needs) };
 }
 
 async function checkServer(db: Connection): Promise<Finding> {

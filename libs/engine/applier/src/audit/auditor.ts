@@ -64,7 +64,12 @@ export class Auditor {
   /** How long the worker may wait for changes before the next turn. */
   get waitMs(): number {
     const compareAt = Math.max(this.restUntil, this.running ? 0 : this.dueAt());
-    return Math.min(compareAt, this.watch.dueAt) - Date.now();
+    return this.isLookAskedFor ? 0 : Math.min(compareAt, this.watch.dueAt) - Date.now();
+  }
+
+  /** A comparison has been asked for, or is under way. */
+  get hasWork(): boolean {
+    return this.request !== undefined || this.journal.isUnderWay;
   }
 
   /** Call it before the first write, and commit the positions after. */
@@ -102,7 +107,7 @@ export class Auditor {
 
   /** Does a little of what is due. */
   async turn(): Promise<void> {
-    if (this.watch.isDue) await this.look();
+    if (this.watch.isDue || this.isLookAskedFor) await this.look();
     else if (this.watch.isIdentityDue) await this.watch.confirmIdentity();
     if (Date.now() < this.restUntil || (!this.running && Date.now() < this.dueAt())) return;
     if (this.running || (this.hasRoom && (await this.begin(LONGEST_WAIT_MS)))) await this.work();
@@ -131,6 +136,14 @@ export class Auditor {
     this.running = undefined;
     comparing--;
     await running.return();
+  }
+
+  private get lookTicket(): number {
+    return this.host.kafka.control.lookTicket(this.host.pipeline.name);
+  }
+
+  private get isLookAskedFor(): boolean {
+    return !this.journal.hasLooked(this.lookTicket);
   }
 
   private get isUrgent(): boolean {
@@ -178,12 +191,12 @@ export class Auditor {
 
   /** The next attempt prepares the target again, which may be gone. */
   private async look(): Promise<void> {
-    const { host } = this;
+    const { host, lookTicket } = this;
     await this.watch.confirmIdentity();
     await host.write([]);
     const cause = await this.watch.look();
     this.show();
-    if (!cause) return;
+    if (!cause) return this.journal.looked(lookTicket);
     this.journal.owe(cause);
     await host.positions.commit();
     throw new TailraceError('TARGET_CHANGED', `${HAPPENED[cause]}. It will be compared with the pipeline.`, {

@@ -40,6 +40,13 @@ export interface AuditNote {
   result?: AuditResult;
   /** A digest of how far the target's other writers had come. */
   others?: string;
+  /** The ticket of the last request to look at the target that found it as the sink had left it. */
+  looked?: number;
+}
+
+/** The target is to be compared because of what has happened to it, or a comparison has left some of its rows wrong. */
+export function isInDoubt({ owed, result }: AuditNote): boolean {
+  return owed !== undefined || (result !== undefined && result.missing + result.different > 0);
 }
 
 /**
@@ -91,6 +98,14 @@ export class Journal {
 
   hasServed(mark: string): boolean {
     return this.all.every(({ served }) => served === mark);
+  }
+
+  hasLooked(ticket: number): boolean {
+    return this.all.every(({ looked = 0 }) => looked === ticket);
+  }
+
+  looked(ticket: number): void {
+    for (const note of this.all) note.looked = ticket || undefined;
   }
 
   hasCompared(reshaping: string | undefined): boolean {

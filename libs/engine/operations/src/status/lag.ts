@@ -40,14 +40,21 @@ export interface Lag {
   seconds: number;
 }
 
+export interface GroupLag extends Lag {
+  committed: Map<number, GroupOffset>;
+}
+
 export interface Reader {
   group: string;
   topic: string;
   partitionCount: number;
 }
 
-/** By group. The ends are read last, so no record that passes from one topic to the next meanwhile is missed in both. */
-export async function lagsOf(kafka: KafkaContext, readers: readonly Reader[]): Promise<Map<string, Lag>> {
+/** By group, with its offsets. The ends are read last, so no record that passes from one topic to the next meanwhile is missed in both. */
+export async function lagsOf(
+  kafka: KafkaContext,
+  readers: readonly Reader[],
+): Promise<Map<string, GroupLag>> {
   const { cluster } = kafka;
   const partitions = new Map(
     readers.map(({ topic, partitionCount }) => [topic, partitionRange(partitionCount)]),
@@ -58,7 +65,7 @@ export async function lagsOf(kafka: KafkaContext, readers: readonly Reader[]): P
   });
   const starts = await listOffsetsOfTopics(cluster, partitions, 'start');
   const ends = await listOffsetsOfTopics(cluster, partitions, 'stable');
-  const lags = new Map<string, Lag>();
+  const lags = new Map<string, GroupLag>();
   await inParallel(readers, FETCHES_AT_ONCE, async ({ group, topic }) => {
     const behind = [...ends.get(topic)!].map(([partition, end]) => {
       const offset = Math.max(
@@ -69,6 +76,7 @@ export async function lagsOf(kafka: KafkaContext, readers: readonly Reader[]): P
     });
     const worst = behind.reduce((most, each) => (each.rows > most.rows ? each : most));
     lags.set(group, {
+      committed: committed.get(group)!,
       rows: behind.reduce((sum, { rows }) => sum + rows, 0),
       seconds: worst.rows === 0 ? 0 : await secondsWaiting(kafka, topic, worst.partition, worst.offset),
     });

@@ -1,4 +1,5 @@
 import type { PipelineConfig, SinkConfig } from '#libs/core/config';
+import { standingOf } from '#libs/engine/applier';
 import { reportsOf, resyncAlarmOf, type Checkpoint, type Report, type State } from '#libs/engine/pipeline';
 import type { OperationContext } from '../operation-context.js';
 import { auditStatusOf, type AuditStatus } from './audits.js';
@@ -52,8 +53,9 @@ export interface SourceStatus extends StageStatus {
 export interface SinkStatus extends StageStatus {
   name: string;
   type: string;
-  /** The newest source version applied. */
+  /** The newest source version that the target holds whole, and when the source made it. */
   version: number | null;
+  versionTime: string | null;
   throttleUse: number | null;
   parkedRows: number;
   /** Where it writes. Null if it has not said, and its secrets are not at hand. */
@@ -147,7 +149,19 @@ async function pipelineStatus(
       seconds: Math.max(...waits.map(({ seconds }) => seconds)),
     };
     const replicas = survey.members.get(sinkGroup)!;
-    const applied = own.flatMap(({ version }) => version ?? []);
+    const mark = kafka.checkpoints.mark(name);
+    const committed = survey.lags.get(sinkGroup)?.committed;
+    const standing = definition && committed && standingOf(committed, definition, mark);
+    const { version = null, time } = standing?.held ?? {};
+    // Where workers note no version, all that tells is that nothing is on its way.
+    const isUnnoted = standing?.isUnnoted || (pipeline.source.type === 'delta' && !mark);
+    const isAtRest =
+      lag.rows === 0 &&
+      standing &&
+      !standing.hasParked &&
+      !standing.isInDoubt &&
+      !checkpoint?.pending &&
+      !checkpoint?.resync;
     const uses = own.flatMap(({ throttleUse, partitions }) =>
       throttleUse === undefined ? [] : (throttleUse * partitions.length) / (definition?.partitions ?? 1),
     );
@@ -155,9 +169,8 @@ async function pipelineStatus(
       name: sink.name,
       type: sink.type,
       ...stage(own, replicas, control.isPaused(name, sink.name), lag),
-      // A commit that changes no row reaches no sink, and is applied once all before it is.
-      version:
-        definition && lag.rows === 0 ? source.version : applied.length > 0 ? Math.max(...applied) : null,
+      version: version ?? (isUnnoted && isAtRest ? source.version : null),
+      versionTime: time === undefined ? null : new Date(time).toISOString(),
       throttleUse:
         uses.length > 0 && replicas > 0
           ? Math.min(

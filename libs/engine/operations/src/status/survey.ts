@@ -5,7 +5,7 @@ import { asTailraceError, hasCode } from '#libs/core/errors';
 import type { Definition, KafkaContext } from '#libs/engine/pipeline';
 import { countMembers } from '#libs/platform/kafka';
 import type { OperationContext } from '../operation-context.js';
-import { lagsOf, REQUESTS_AT_ONCE, type Lag, type Reader } from './lag.js';
+import { lagsOf, REQUESTS_AT_ONCE, type GroupLag, type Reader } from './lag.js';
 
 const FEEDS = ['changes', 'latest'] as const;
 
@@ -15,7 +15,7 @@ export interface Survey {
   rejected: Map<string, number>;
   /** By group. */
   members: Map<string, number>;
-  lags: Map<string, Lag>;
+  lags: Map<string, GroupLag>;
 }
 
 export async function takeSurvey(

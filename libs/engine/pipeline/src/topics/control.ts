@@ -60,6 +60,10 @@ export class Control {
     return id;
   }
 
+  withdraw(pipeline: string, id: string): Promise<void> {
+    return this.table.put(pipeline, `request/${id}`, null);
+  }
+
   /** Adds a request, or with null its completion, to a producer's transaction. */
   writeRequest(
     producer: Producer,
@@ -77,6 +81,19 @@ export class Control {
 
   askRetry(pipeline: string, sink: string): Promise<void> {
     return this.table.put(pipeline, `retry/${sink}`, { mark: randomUUID() });
+  }
+
+  /** Rises each time the pipeline's sinks are asked to look at their targets and parked rows. Zero if they never were. */
+  lookTicket(pipeline: string): number {
+    return this.table.get<{ ticket: number }>(pipeline, 'look')?.ticket ?? 0;
+  }
+
+  /** Returns the ticket. Like every command, it also makes stopped workers try again. */
+  async askLook(pipelines: readonly string[]): Promise<number> {
+    await this.table.sync();
+    const ticket = Math.max(Date.now(), ...pipelines.map((pipeline) => this.lookTicket(pipeline) + 1));
+    await this.table.putAll(pipelines, 'look', { ticket });
+    return ticket;
   }
 
   /** The last request that a sink, or else the source, compare its side again. */

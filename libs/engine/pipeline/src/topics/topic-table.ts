@@ -123,10 +123,14 @@ export class TopicTable {
   }
 
   /** Writes a record outside any transaction, and resolves once the table shows it. */
-  async put(pipeline: string, name: string, value: object | null): Promise<void> {
+  put(pipeline: string, name: string, value: object | null): Promise<void> {
+    return this.putAll([pipeline], name, value);
+  }
+
+  async putAll(pipelines: readonly string[], name: string, value: object | null): Promise<void> {
     await this.sync();
     const producer = await Producer.open(this.cluster);
-    this.write(producer, pipeline, name, value);
+    for (const pipeline of pipelines) this.write(producer, pipeline, name, value);
     await producer.commit();
     await this.sync();
   }

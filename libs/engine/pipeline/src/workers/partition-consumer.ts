@@ -14,6 +14,8 @@ const BACKLOG_WAIT_MS = 1000;
 export class PartitionConsumer {
   readonly reader: TopicReader;
   private target: { ticket: number; offsets: Map<number, number> } | undefined;
+  /** A window has records, and waits for more. */
+  private isGathering = false;
   private verifiedAt = Date.now();
 
   constructor(
@@ -37,6 +39,7 @@ export class PartitionConsumer {
     const { batch } = this.kafka.config.limits;
     const window = new Map<number, Slice>();
     let slices = await this.read(waitMs);
+    this.isGathering = true;
     const closesAt = Date.now() + lingerMs;
     let [bytes, seen] = [0, 0];
     while (slices.length > 0) {
@@ -59,7 +62,13 @@ export class PartitionConsumer {
       if (!room || (this.reader.backlog === 0 && lingerLeft <= 0)) break;
       slices = await this.read(this.reader.backlog > 0 ? BACKLOG_WAIT_MS : lingerLeft);
     }
+    this.isGathering = false;
     return [...window.values()];
+  }
+
+  /** Ends the wait for a window's first records. One that lingers for more is left to it. */
+  wakeIfIdle(): void {
+    if (!this.isGathering) this.reader.wake();
   }
 
   private async read(waitMs: number): Promise<Slice[]> {

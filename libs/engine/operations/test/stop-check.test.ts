@@ -1,0 +1,16 @@
+import { StopCheck } from '../src/wait/stop-check.js';
+
+const stopped = (at) => [{ state: 'stopped', error: { code: 'X', message: 'X: no', at } }];
+const judged = (reports) => {
+  const check = new StopCheck(1000, () => undefined);
+  return reports.map((each) => check.judge(each, 1)?.at);
+};
+
+test('a stop stands once the worker has failed again, and not if it has recovered', () => {
+  expect(judged([stopped(900), stopped(900), stopped(1100)])).toEqual([undefined, undefined, 1100]);
+  expect(judged([stopped(900), [{ state: 'running', error: { at: 900 } }]])).toEqual([undefined, undefined]);
+});
+
+test('a failure from before the wait that is reported late, or by a clock that is behind, counts only with the next', () => {
+  expect(judged([stopped(100), stopped(200), stopped(300)])).toEqual([undefined, undefined, 300]);
+});
