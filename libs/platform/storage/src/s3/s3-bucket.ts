@@ -17,6 +17,7 @@ import {
   type PartUpload,
   type Verb,
 } from '../remote/bucket.js';
+import { DirectReads, type Answer } from './direct-reads.js';
 import { signingOf } from './s3-signing.js';
 
 const ACTIONS: Record<Verb, string> = {
@@ -53,11 +54,12 @@ export class S3Bucket implements Bucket {
       responseChecksumValidation: 'WHEN_REQUIRED',
       expectContinueHeader: false,
     });
-    return new S3Bucket(client, signIn, options.kmsKeyId, endpoint, location.bucket);
+    return new S3Bucket(client, new DirectReads(client), signIn, options.kmsKeyId, endpoint, location.bucket);
   }
 
   private constructor(
     private readonly client: S3,
+    private readonly reads: DirectReads,
     readonly signIn: SignIn<StorageAuth>,
     private readonly kmsKeyId: string | undefined,
     private readonly endpoint: string | undefined,
@@ -70,6 +72,8 @@ export class S3Bucket implements Bucket {
   }
 
   async head(Key: string, abortSignal: AbortSignal): Promise<Head> {
+    const answer = await this.reads.send('HEAD', this.name, Key, undefined, abortSignal);
+    if (answer) return headOf(answer);
     const object = await this.client.headObject({ Bucket: this.name, Key }, { abortSignal });
     return {
       size: object.ContentLength!,
@@ -88,6 +92,8 @@ export class S3Bucket implements Bucket {
   ): Promise<Download> {
     const last = length === undefined ? '' : offset + length - 1;
     const Range = offset > 0 || length !== undefined ? `bytes=${offset}-${last}` : undefined;
+    const answer = await this.reads.send('GET', this.name, Key, Range, abortSignal);
+    if (answer) return downloadOf(answer);
     const object = await this.client.getObject({ Bucket: this.name, Key, Range }, { abortSignal });
     const body = object.Body as Readable;
     return {
@@ -186,8 +192,8 @@ export class S3Bucket implements Bucket {
   }
 
   sibling({ bucket }: RemoteLocation): Bucket {
-    const { client, signIn, kmsKeyId, endpoint } = this;
-    return bucket === this.name ? this : new S3Bucket(client, signIn, kmsKeyId, endpoint, bucket);
+    const { client, reads, signIn, kmsKeyId, endpoint } = this;
+    return bucket === this.name ? this : new S3Bucket(client, reads, signIn, kmsKeyId, endpoint, bucket);
   }
 
   private newObject(Key: string, writeId: string): CreateMultipartUploadRequest {
@@ -196,6 +202,30 @@ export class S3Bucket implements Bucket {
       ? { ...object, ServerSideEncryption: 'aws:kms', SSEKMSKeyId: this.kmsKeyId }
       : object;
   }
+}
+
+function headOf({ headers, body }: Answer): Head {
+  // Until it is read, its connection serves no other request.
+  body.on('error', () => undefined).resume();
+  const modifiedMs = Date.parse(headers['last-modified'] ?? '');
+  if (Number.isNaN(modifiedMs)) throw new Error('the answer does not say when the file was written');
+  return {
+    size: Number(headers['content-length']),
+    modifiedMs,
+    etag: plainEtag(headers.etag),
+    writeId: headers[`x-amz-meta-${WRITE_ID}`],
+    isFolder: false,
+  };
+}
+
+function downloadOf({ headers, body }: Answer): Download {
+  return {
+    body,
+    etag: plainEtag(headers.etag),
+    length: Number(headers['content-length']),
+    isRange: 'content-range' in headers,
+    isFolder: false,
+  };
 }
 
 /** The server refuses a body that was damaged on the way. A bucket with Object Lock takes none without a checksum. */
