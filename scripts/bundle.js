@@ -64,6 +64,11 @@ function licenceOf(folder) {
   return `${name} ${version} (${license})\n\n${file ? fs.readFileSync(join(folder, file), 'utf8') : ''}`;
 }
 
+/** V8 keeps the source, at two bytes a character if any needs them. esbuild leaves some in comments and regular expressions. */
+function inAscii(code) {
+  return code.replace(/[\x80-\uffff]/g, (unit) => `\\u${unit.charCodeAt(0).toString(16).padStart(4, '0')}`);
+}
+
 /** A process that starts meanwhile reads the old file or the new. */
 function replace(file, content) {
   fs.writeFileSync(`${file}.${process.pid}.draft`, content);
@@ -91,7 +96,7 @@ const inputs = Object.keys(metafile.inputs);
 const files = ['package.json', ...inputs.filter((file) => file.startsWith('dist/'))];
 const packages = new Set(inputs.flatMap((file) => packageFolderOf(file) ?? []));
 fs.mkdirSync(dirname(BUNDLE), { recursive: true });
-replace(BUNDLE, outputFiles[0].contents);
+replace(BUNDLE, inAscii(outputFiles[0].text));
 replace(
   join(dirname(BUNDLE), 'LICENSES.txt'),
   [...packages].map((folder) => licenceOf(join(ROOT, folder))).join('\n\n'),

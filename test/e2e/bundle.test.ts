@@ -22,3 +22,17 @@ test('a module that was built after the bundle is the one that runs', () => {
   const help = execFileSync(process.execPath, [copyBuild(temporaryFolder(), edit), '--help']).toString();
   expect(help).toMatch(/See it work$/m);
 });
+
+test("DuckDB's allocator is set up before DuckDB is loaded", () => {
+  const spy = `const { dlopen } = process;
+    process.dlopen = (...args) => {
+      if (args[1].endsWith('duckdb.node')) console.log('loaded with', process.env.DUCKDB_JE_MALLOC_CONF);
+      return dlopen(...args);
+    };`;
+  const table = join(import.meta.dirname, '../../services/cli/src/demo/sample/customers');
+  const args = ['--import', `data:text/javascript,${encodeURIComponent(spy)}`, command, 'preview', table];
+  const env = { ...process.env, DUCKDB_JE_MALLOC_CONF: undefined };
+  expect(execFileSync(process.execPath, args, { env, maxBuffer: Infinity }).toString()).toContain(
+    'loaded with narenas:1',
+  );
+});

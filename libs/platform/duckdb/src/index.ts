@@ -1,3 +1,6 @@
+// First, as the others load DuckDB.
+import './allocator.js';
+
 export * from './condition.js';
 export * from './engine.js';
 export * from './expressions.js';
