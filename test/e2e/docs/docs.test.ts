@@ -35,7 +35,10 @@ function variablesOf(text) {
 
 function expectUsable(config) {
   config.console();
-  const endpoints = [...config.pipelines, ...config.wildcards].flatMap(({ source, sinks }) => [source, ...sinks]);
+  const endpoints = [...config.pipelines, ...config.wildcards].flatMap(({ source, sinks }) => [
+    source,
+    ...sinks,
+  ]);
   expect(endpoints.map((endpoint) => typeof endpoint.options())).toContain('object');
 }
 

@@ -58,7 +58,9 @@ export function itConformsAsStore(open) {
   it('names the folders in a folder, and no files', async () => {
     const names = ['a', 'a b', 'a.b', 'größe', 'z'];
     await Promise.all(
-      [...names.map((name) => `lake/${name}/0`), 'lake/a/log/0', 'lake/file'].map((path) => store.put(path, 'x')),
+      [...names.map((name) => `lake/${name}/0`), 'lake/a/log/0', 'lake/file'].map((path) =>
+        store.put(path, 'x'),
+      ),
     );
     expect((await store.folders('lake')).sort()).toEqual(names);
     expect([await store.folders(''), await store.folders('none')]).toEqual([['lake'], []]);
