@@ -1,3 +1,4 @@
+export * from './entry-budget.js';
 export * from './parking/parked-topic.js';
 export * from './shared-targets.js';
 export * from './sink-workload.js';

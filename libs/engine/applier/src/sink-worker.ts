@@ -10,6 +10,7 @@ import {
 } from '#libs/engine/pipeline';
 import { Auditor } from './audit/auditor.js';
 import { ChangeDecoder } from './change-decoder.js';
+import type { EntryBudget } from './entry-budget.js';
 import { ParkedRetries } from './parking/parked-retries.js';
 import { registerParkedSubjects } from './parking/parked-subjects.js';
 import { Parking } from './parking/parking.js';
@@ -32,6 +33,8 @@ export interface SinkJob {
   config: SinkConfig;
   plugin: SinkPlugin;
   deliver: DeliverBatch;
+  /** For a table of a wildcard entry. */
+  budget?: EntryBudget;
 }
 
 /** Feeds one sink from some partitions, for one attempt. Any error ends it; the next starts from the stored offsets. */
@@ -195,13 +198,14 @@ class SinkWorker {
   }
 }
 
-export function throttleOf({ config, plugin }: SinkJob, share: number): RowThrottle | undefined {
+export function throttleOf({ config, plugin, budget }: SinkJob, share: number): RowThrottle | undefined {
   const { rowsPerSecond } = config.throttle;
   const batchMs = Math.max(THROTTLED_BATCH_MS, plugin.lingerMs?.(config.options()) ?? 0);
-  return rowsPerSecond ? new RowThrottle(rowsPerSecond * share, batchMs) : undefined;
+  if (!rowsPerSecond) return undefined;
+  return budget?.throttle(rowsPerSecond, batchMs) ?? new RowThrottle(rowsPerSecond * share, batchMs);
 }
 
-export function contextOf({ kafka, status, assignment, config }: SinkJob): SinkContext {
+export function contextOf({ kafka, status, assignment, config, budget }: SinkJob): SinkContext {
   const { definition, partitions, signal } = assignment;
   return {
     pipeline: status.report().pipeline,
@@ -209,6 +213,7 @@ export function contextOf({ kafka, status, assignment, config }: SinkJob): SinkC
     stream: definition.stream,
     isFormerPipeline: (name) => kafka.isFormerPipeline(name),
     share: partitions.length / definition.partitions,
+    entry: budget && { identity: budget, share: budget.share },
     folder: kafka.config.folder,
     limits: kafka.config.limits,
     log: status.log,
