@@ -1,5 +1,6 @@
 // Tests what would fail later. It writes no data, creates no topic and fences no running service.
 import {
+  fingerprintOf,
   HISTORY_LOST,
   META,
   relationsOf,
@@ -71,6 +72,23 @@ export async function* check(
   for await (const groups of concurrently(pipelines, PIPELINES_AT_ONCE, checkPipeline)) yield* groups;
 }
 
+/** What comes before any further commit, if anything does. Only `plan` reads the rows that it would change. */
+function nextAtCheckpoint(
+  { kafka }: OperationContext,
+  pipeline: PipelineConfig,
+  definition: Definition,
+): string | undefined {
+  const { held, resync } = kafka.checkpoints.checkpoint(pipeline.name)!;
+  const plan = `"tailrace plan --pipeline ${pipeline.name}"`;
+  if (held) return `The delete guard holds ${held.deletes} deletes of ${held.rows} rows. ${plan} shows them.`;
+  const reason =
+    definition.transforms === fingerprintOf(pipeline) ? resync?.reason : 'its key or transforms changed';
+  return (
+    reason &&
+    `The pipeline will resync, because ${reason}. ${plan} shows what that changes, and whether it is held.`
+  );
+}
+
 async function checkSource(
   context: OperationContext,
   pipeline: PipelineConfig,
@@ -91,7 +109,10 @@ async function checkSource(
     await list.test('position', async () => {
       try {
         await (await source.next(position))?.release?.();
-        return "the source continues from the pipeline's checkpoint";
+        const detail = nextAtCheckpoint(context, pipeline, definition!);
+        return detail
+          ? [{ subject: 'position', outcome: 'warning', detail }]
+          : "the source continues from the pipeline's checkpoint";
       } catch (error) {
         if (!hasCode(error, HISTORY_LOST)) throw error;
         return [

@@ -30,6 +30,10 @@ export async function check(operation: Operation, flags: { json?: boolean }): Pr
   const failures = groups
     .flatMap(({ findings }) => findings)
     .filter(({ outcome }) => outcome === 'failed').length;
+  if (!flags.json && failures === 0)
+    say(
+      'Not checked: the rows that a run would change, and whether it would hold any. "tailrace plan" shows those.',
+    );
   if (!flags.json) say(failures === 0 ? 'No check failed.' : `${counted(failures, 'check')} failed.`);
   return failures === 0 ? 0 : 1;
 }
