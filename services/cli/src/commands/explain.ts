@@ -19,7 +19,7 @@ export function register(program: Command): void {
         import('../operate/session.js'),
         import('../operate/plan.js'),
       ]);
-      await operate(file, flags, (operation) => plan(operation, flags));
+      await operate(file, flags, (operation) => plan(operation, flags), { fresh: true });
     });
 
   onConfig(program, 'why', "tell one row's story, from the source to each target")

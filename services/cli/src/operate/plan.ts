@@ -1,4 +1,4 @@
-import { count } from '#libs/engine/host/process';
+import { count, someOf } from '#libs/core/errors';
 import {
   goesThrough,
   planPipeline,
@@ -12,10 +12,10 @@ import { say, sayJson, withRawMembers, type Operation } from './session.js';
 
 /** 0 if a run would get through, 1 if it would stop or hold, and 2 if the config is the cause. */
 export async function plan(
-  { context, pipelines, signal, withProgress }: Operation,
+  { context, pipelines, selection, signal, withProgress }: Operation,
   { json, samples }: { json?: boolean; samples: number },
 ): Promise<number> {
-  for (const { source, sinks } of pipelines) for (const endpoint of [source, ...sinks]) endpoint.options();
+  for (const { source, sinks } of selection) for (const endpoint of [source, ...sinks]) endpoint.options();
   const blocked: PipelinePlan[] = [];
   for (const pipeline of pipelines) {
     const planned = await withProgress((onProgress) =>
@@ -26,7 +26,7 @@ export async function plan(
     else
       say([...sourceText(planned), ...planned.sinks.flatMap((sink) => sinkText(planned, sink))].join('\n'));
   }
-  const names = blocked.map(({ pipeline }) => pipeline).join(', ');
+  const names = someOf(blocked.map(({ pipeline }) => pipeline));
   if (!json)
     say(
       `${names ? `A run would not get through: see ${names}.` : 'A run would get through.'} Nothing was changed.`,

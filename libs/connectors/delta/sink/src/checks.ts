@@ -1,17 +1,20 @@
 import type { DeltaTable, Metadata, Snapshot } from '#libs/connectors/delta/log';
 import {
   canCheckpoint,
+  describeAlteration,
   planAlteration,
   requireEmptyNewColumns,
   snapshotIfAny,
   type TableDesign,
 } from '#libs/connectors/delta/writer';
+import type { TargetPlan } from '#libs/contracts/sink';
 import { messageOf, TailraceError, type Finding } from '#libs/core/errors';
 import type { Store } from '#libs/platform/storage';
 import { randomUUID } from 'node:crypto';
 import { constants, existsSync } from 'node:fs';
 import { access } from 'node:fs/promises';
 import { dirname, join } from 'node:path';
+import type { StoredOffsets } from './stored-offsets.js';
 
 /** Tests what the sink will need of the table, and leaves nothing behind. */
 export async function checkTable(table: DeltaTable, design: TableDesign): Promise<Finding[]> {
@@ -34,6 +37,22 @@ export async function checkTable(table: DeltaTable, design: TableDesign): Promis
     }),
     ...(snapshot ? propertyWarnings(snapshot.metadata) : []),
   ];
+}
+
+/** Throws what `prepare` would. Only a write would tell whether a remote store allows one, so that is not asked. */
+export async function planTable(
+  table: DeltaTable,
+  design: TableDesign,
+  offsets: StoredOffsets,
+): Promise<TargetPlan> {
+  const snapshot = await snapshotIfAny(table);
+  if (table.store.localPath('') !== undefined) await tryWriting(table.store);
+  if (snapshot) await requireEmptyNewColumns(table, snapshot, design);
+  const alteration = planAlteration(table.name, snapshot, design);
+  return {
+    statements: describeAlteration(table.name, snapshot?.metadata, alteration),
+    offsets: snapshot ? offsets.readAll(snapshot) : new Map(),
+  };
 }
 
 async function tryWriting(store: Store): Promise<string> {

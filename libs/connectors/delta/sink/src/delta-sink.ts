@@ -1,11 +1,19 @@
 import { DeltaTable } from '#libs/connectors/delta/log';
 import { readRows, snapshotIfAny, TableWriter, type TableDesign } from '#libs/connectors/delta/writer';
-import type { Batch, CommitSink, CommitWriter, Offsets, SinkContext, Writer } from '#libs/contracts/sink';
+import type {
+  Batch,
+  CommitSink,
+  CommitWriter,
+  Offsets,
+  SinkContext,
+  TargetPlan,
+  Writer,
+} from '#libs/contracts/sink';
 import type { PipelineSchema, Row } from '#libs/core/change';
 import type { Finding } from '#libs/core/errors';
 import { Engine } from '#libs/platform/duckdb';
 import { openStore } from '#libs/platform/storage';
-import { checkTable } from './checks.js';
+import { checkTable, planTable } from './checks.js';
 import { DeltaCommitWriter } from './commit-writer.js';
 import { editsOf } from './edits.js';
 import { historySchema, liveRows, newestChanges } from './history.js';
@@ -105,6 +113,10 @@ export class DeltaSink implements CommitSink {
   async otherWriters(): Promise<Writer[]> {
     const snapshot = await this.writer.current();
     return snapshot ? this.offsets.otherWriters(snapshot) : [];
+  }
+
+  plan(schema: PipelineSchema): Promise<TargetPlan> {
+    return planTable(this.table, this.design(schema), this.offsets);
   }
 
   check(schema: PipelineSchema): Promise<Finding[]> {

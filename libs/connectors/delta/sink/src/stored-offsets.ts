@@ -33,6 +33,15 @@ export class StoredOffsets {
     return offsets;
   }
 
+  /** Those of every partition. */
+  readAll(snapshot: Snapshot): Offsets {
+    const names = [...snapshot.transactions.keys()].filter((appId) => appId.startsWith(this.prefix));
+    return this.read(
+      snapshot,
+      names.map((appId) => Number(appId.slice(this.prefix.length))).filter(Number.isInteger),
+    );
+  }
+
   /** Notes the partitions' owners. This worker takes their place once its claims are stored, unless another is first. */
   claim({ transactions }: Snapshot, partitions: number[]): void {
     const appIds = partitions.map((partition) => `${this.prefix}${partition}:claim`);

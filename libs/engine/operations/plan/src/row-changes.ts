@@ -93,7 +93,7 @@ export class RowComparison {
     let done = 0;
     for await (const rows of this.scan()) {
       for (const row of rows) if (hasKey(row)) this.digests.target(row);
-      this.show((done += rows.length), expectedRows, 'reading the target');
+      this.show((done += rows.length), expectedRows, 'target');
     }
   }
 
@@ -140,7 +140,7 @@ export class RowComparison {
       this.show(
         (this.readRows += rows.length),
         seesAll || isEmpty ? expectedRows : records.places,
-        'reading changes',
+        'changes',
       );
     }
     return keys && [...keys.values()];

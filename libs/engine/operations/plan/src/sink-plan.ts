@@ -84,16 +84,19 @@ async function fillIn(plan: SinkPlan, subject: Subject, options: PlanOptions): P
   plan.statements = own.statements;
 
   const feed = await context.feedOf(pipeline.name, sink);
-  const place = { pipeline, sink: sink.name, feed, target, plan: own };
+  const writesWholeVersions = (sink as { consistency?: string }).consistency === 'commit';
+  const place = { pipeline, sink, writesWholeVersions, feed, target, plan: own };
   const outlook = resumed && (await outlookOf(context.kafka, { ...place, definition: resumed }));
   const reader = await encodedReaderOf(target, schema);
   const isEmpty = !(await hasAny(reader.scan()));
-  plan.adopts = !isEmpty && !outlook?.from;
+  plan.adopts = !isEmpty && (outlook?.isNew ?? true);
 
   const isRenamed = target.namesColumnsInRows === true && renamesColumns(resumed, definition);
   const compares = !outlook?.from || outlook.compares || isEmpty || isRenamed;
   const repairs = compares && pipeline.audit?.repair !== false;
   const start = outlook?.from && !repairs ? { feed, offsets: outlook.from } : undefined;
+  // A target that is to be one version keeps no other row, and changes whole or not at all.
+  const isRefill = writesWholeVersions && !outlook?.from;
   const seesAll = !start && !isEmpty && isWhole(subject);
   const engine = await context.engine();
   await engine.use(async (session) => {
@@ -108,10 +111,10 @@ async function fillIn(plan: SinkPlan, subject: Subject, options: PlanOptions): P
     try {
       await comparison.readBoth();
       const { extra, rows } = await comparison.count();
-      const prunes = repairs && pipeline.audit?.prune === true && extra > 0;
+      const prunes = extra > 0 && (isRefill || (repairs && pipeline.audit?.prune === true));
       const unapproved = Math.max(0, extra - (outlook?.allowedDeletes ?? 0));
       const isHeld = prunes && exceedsGuard(pipeline, unapproved, rows + unapproved);
-      plan.changes = await comparison.changes({ prunes: prunes && !isHeld });
+      if (!isHeld || !isRefill) plan.changes = await comparison.changes({ prunes: prunes && !isHeld });
       if (!isHeld) return;
       plan.stop = problemOf(pruningHeld(pipeline.name, sink.name, extra));
       plan.ifAllowed = await comparison.changes({ prunes: true });

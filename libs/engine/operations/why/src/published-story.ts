@@ -80,13 +80,15 @@ function whyUnpublished({ context, pipeline, source }: Question, status: Pipelin
   const [checkpoint, definition] = [checkpoints.checkpoint(name), checkpoints.definition(name)];
   const obstacle = obstacleAt('source', status.source);
   const idle = idleNote('source', status.source);
-  const { version, lastChange } = source.story;
-  const changedAt = lastChange?.version ?? (version === null ? Infinity : -1);
+  const {
+    changedBy = Infinity,
+    story: { version },
+  } = source;
+  const startsLate = context.sourcePlugin(pipeline).tolerates?.(pipeline.source.options()).length;
   const isEdited = definition !== undefined && definition.transforms !== fingerprintOf(pipeline);
-  const isPassed = checkpoint?.version !== undefined && checkpoint.version >= changedAt && !checkpoint.resync;
+  const isPassed = checkpoint?.version !== undefined && checkpoint.version >= changedBy && !checkpoint.resync;
 
   if (isPassed && !isEdited) {
-    const startsLate = context.sourcePlugin(pipeline).tolerates?.(pipeline.source.options()).length;
     const fix = `"tailrace resync --pipeline ${name}" publishes it.`;
     return startsLate
       ? {
@@ -109,6 +111,11 @@ function whyUnpublished({ context, pipeline, source }: Question, status: Pipelin
     const why = checkpoint.resync?.reason ?? 'its key or transforms changed';
     return { cause: 'resync', text: `The pipeline has yet to finish a resync, because ${why}.${idle}` };
   }
+  if (version === null && startsLate)
+    return {
+      cause: 'setting',
+      text: `The pipeline has not read the change yet, or its source's settings pass over it, as a late start does.${idle}`,
+    };
   const reached =
     version === null || checkpoint.version === undefined ? '' : `, and is at version ${checkpoint.version}`;
   return { cause: 'lag', text: `The pipeline has not read the change yet${reached}.${idle}` };

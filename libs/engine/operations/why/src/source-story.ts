@@ -15,6 +15,8 @@ export interface SourceFinding {
   schema?: PipelineSchema;
   /** What the targets should hold. Undefined if that is not known. */
   row?: Row | null;
+  /** For a source with history: no later version has changed the key. */
+  changedBy?: number;
 }
 
 /** Reads the key's rows from the source itself. Only a key that is none of the pipeline's makes it throw. */
@@ -40,7 +42,7 @@ export async function askSource(
       const step = await source.snapshot(position);
       const work = (await context.engine()).use(async (session) => {
         // The step is narrowed below, by the key and not by `where`.
-        const shape = { columns: step.columns, kind: step.kind, retyped: step.retyped };
+        const shape = { ...step, narrow: undefined };
         const { transforms } = await shapeStep(session, pipeline, source, shape, definition, true);
         schema = transforms.schema;
         const keyRows = await KeyRows.open(
@@ -105,6 +107,7 @@ function judge(pipeline: PipelineConfig, step: Step, found: Found): SourceFindin
     step.history && lastChangeText(history, count > 0),
   ];
   return {
+    changedBy: step.history && (history.lastChange?.version ?? history.oldest - 1),
     row: isTie ? undefined : (winner?.values ?? null),
     story: {
       state,

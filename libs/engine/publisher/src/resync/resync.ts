@@ -1,13 +1,13 @@
 import { relationsOf, SnapshotRows, type Step, type Transforms } from '#libs/contracts/source';
 import { Bell, inBackground } from '#libs/core/async';
 import type { TailraceError } from '#libs/core/errors';
-import { exceedsGuard, type Checkpoint } from '#libs/engine/pipeline';
+import type { Checkpoint } from '#libs/engine/pipeline';
 import type { Engine } from '#libs/platform/duckdb';
 import { spanOf } from '#libs/platform/kafka';
 import { EventWriter } from '../event-writer.js';
 import type { Publisher } from '../publisher.js';
 import { reportRepeatedKeys } from '../repeated-keys.js';
-import { massDeleteHeld } from '../step/delete-guard.js';
+import { holdOfResync, massDeleteHeld } from '../step/delete-guard.js';
 import { rejectNullKeys } from '../step/null-keys.js';
 import { removeOutdatedRejects } from '../step/outdated-rejects.js';
 import { valuesOf } from './published-state.js';
@@ -113,12 +113,12 @@ export class Resync {
   }
 
   /** Holds a mass delete. */
-  private async guard({ published, deletes }: Counts): Promise<void> {
+  private async guard(counts: Counts): Promise<void> {
     const { publisher } = this;
     const { allowedDeletes, approvals, trial } = this.order;
-    if (!exceedsGuard(publisher.pipeline, deletes - allowedDeletes, published - allowedDeletes)) return;
+    const held = holdOfResync(publisher.pipeline, counts, allowedDeletes);
+    if (!held) return;
     if (trial?.code === 'MASS_DELETE_HELD') throw trial;
-    const held = { id: 'resync', deletes, rows: published };
     await publisher.commit({ ...this.begun, held }, { requests: approvals });
     throw massDeleteHeld(publisher.pipeline.name, held);
   }

@@ -158,7 +158,9 @@ export class SnapshotDiff {
 
   private count(rows: number): Promise<void> {
     const published = this.publisher.checkpoint?.rows ?? 0;
-    const total = published + (this.snapshot.step.sourceRows ?? published);
+    // The source's own estimate knows nothing of `where`.
+    const inSource = this.publisher.pipeline.where ? undefined : this.snapshot.step.sourceRows;
+    const total = published + (inSource ?? published);
     this.show({ done: (this.seen.rows += rows), total, note: 'comparing' });
     return this.pause();
   }
