@@ -1,7 +1,7 @@
 // How `preview` finds the catalog for a table's name.
 import { deltaSource, type DeltaSourceOptions } from '#libs/connectors/delta/source';
 import { parseTableName } from '#libs/connectors/delta/unity';
-import { catalogSettings, loadConfig, type CatalogSettings } from '#libs/core/config';
+import { catalogSettings, loadConfig, matchesPattern, type CatalogSettings } from '#libs/core/config';
 import { TailraceError } from '#libs/core/errors';
 import { existsSync } from 'node:fs';
 
@@ -36,7 +36,7 @@ function fromConfig(name: string, file: string, env: NodeJS.ProcessEnv): Access 
   );
   if (!config.catalog) return {};
   const catalog = config.catalog();
-  for (const { source } of config.pipelines) {
+  for (const { source } of [...config.pipelines, ...config.wildcards]) {
     const { table, storage } = optionsOf(source);
     if (table && standsFor(table, name)) return { catalog, storage };
   }
@@ -53,12 +53,8 @@ function optionsOf(source: { options(): unknown }): Partial<DeltaSourceOptions> 
 }
 
 function standsFor(pattern: string, name: string): boolean {
-  const plain = (text: string): string => Object.values(parseTableName(text)!).join('.');
-  const expression = plain(pattern).replace(
-    /[^\w*]/gu,
-    (sign) => `\\u{${sign.codePointAt(0)!.toString(16)}}`,
-  );
-  return new RegExp(`^${expression.replaceAll('*', '.*')}$`, 'iu').test(plain(name));
+  const plain = (text: string): string => Object.values(parseTableName(text)!).join('.').toLowerCase();
+  return matchesPattern(plain(pattern), plain(name));
 }
 
 function fromVariables(env: NodeJS.ProcessEnv): CatalogSettings | undefined {
