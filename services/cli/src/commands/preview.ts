@@ -69,7 +69,7 @@ export async function preview(
   } catch (noTable) {
     if (
       !hasCode(noTable, 'DELTA_TABLE_NOT_FOUND') ||
-      isTableName(location) ||
+      namesOneTable(location) ||
       (version ?? time ?? changes) !== undefined
     )
       throw noTable;
@@ -85,6 +85,11 @@ export async function preview(
   }
 }
 
+/** With a `*`, as in `sales.*.csv`, it is a pattern of files. */
+function namesOneTable(location: string): boolean {
+  return isTableName(location) && !location.includes('*');
+}
+
 async function openTable(
   location: string,
   { config, timeZone = 'UTC' }: PreviewFlags,
@@ -92,7 +97,7 @@ async function openTable(
   engine: Engine,
 ): Promise<DeltaTable> {
   const folder = process.cwd();
-  if (isTableName(location)) {
+  if (namesOneTable(location)) {
     const options = { ...accessTo(location, config, env), table: location, timeZone };
     return (await openNamedTable(options, { folder, engine })).asItStands();
   }
