@@ -4,6 +4,7 @@ export * as fields from './fields.js';
 export * from './json-schema.js';
 export * from './load.js';
 export * from './parsing/nearest.js';
+export { readTextFile } from './parsing/text-file.js';
 export { variableLookup } from './parsing/variables.js';
 export * from './plugin.js';
 export { lastRead, readAgain } from './rereading.js';

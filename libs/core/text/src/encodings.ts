@@ -51,6 +51,13 @@ export function detectEncoding(
   return { encoding: `UTF-${bits}${suffix}`, markBytes: 0 };
 }
 
+/** Text in the Unicode encoding of `original`, with its byte-order mark if it has one. */
+export function encodeLike(text: string, original: Buffer): Buffer {
+  const { encoding, markBytes } = detectEncoding(original, undefined);
+  const body = encoding === 'UTF-8' ? Buffer.from(text) : iconv().encode(text, encoding);
+  return Buffer.concat([original.subarray(0, markBytes), body]);
+}
+
 function plainName(name: string): string {
   return name.toLowerCase().replace(/[^a-z0-9]/g, '');
 }

@@ -1,3 +1,3 @@
 export * from './decode.js';
-export { isKnownEncoding } from './encodings.js';
+export { encodeLike, isKnownEncoding } from './encodings.js';
 export * from './json.js';

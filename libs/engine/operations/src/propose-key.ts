@@ -12,6 +12,8 @@ export interface KeyProposal {
   rowsRead: number;
   /** Whether those were all the rows. */
   whole: boolean;
+  /** Each of its columns has a name such as `id` or `order_no`. */
+  isNamedAsKey?: boolean;
 }
 
 /** Lower is likelier to be a key. */
@@ -24,7 +26,11 @@ function unlikeliness({ name, type }: Column, table: string): number {
 }
 
 /** The likeliest columns that are never null and together unique in a snapshot's first rows. */
-export async function proposeKey(session: Session, step: Step, tableName: string): Promise<KeyProposal> {
+export async function proposeKey(
+  session: Session,
+  step: Pick<Step, 'columns' | 'parts'>,
+  tableName: string,
+): Promise<KeyProposal> {
   const rank = (column: Column): number => unlikeliness(column, tableName.toLowerCase());
   const candidates = step.columns
     .filter(({ type }) => !isNested(type) && !['float', 'double', 'json'].includes(type.kind))
@@ -60,7 +66,9 @@ export async function proposeKey(session: Session, step: Step, tableName: string
     (a, b) => cost(a) - cost(b),
   )) {
     if ((await number(`count(DISTINCT (${columns.map((i) => `c${i}`).join(', ')}))`)) < rowsRead) continue;
-    return { key: columns.map((i) => candidates[i]!.name), rowsRead, whole: rowsRead < SAMPLE_ROWS };
+    const key = columns.map((i) => candidates[i]!);
+    const isNamedAsKey = key.every((column) => rank(column) <= 1);
+    return { key: key.map(({ name }) => name), rowsRead, whole: rowsRead < SAMPLE_ROWS, isNamedAsKey };
   }
   return { key: [], rowsRead, whole: rowsRead < SAMPLE_ROWS };
 }

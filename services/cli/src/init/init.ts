@@ -1,19 +1,21 @@
-import { isKeywordForm } from '#libs/connectors/postgres';
-import { Transforms } from '#libs/contracts/source';
-import { findColumn } from '#libs/core/change';
-import { parseConfig, type Config } from '#libs/core/config';
-import { silentLogger, TailraceError } from '#libs/core/errors';
-import { count, DEFAULT_CONFIG } from '#libs/engine/host/process';
-import { proposeKey } from '#libs/engine/operations';
+import { parseConfig, variableLookup } from '#libs/core/config';
+import { counted, hasCode, someOf, TailraceError } from '#libs/core/errors';
+import { DEFAULT_CONFIG } from '#libs/engine/host/process';
 import { Engine } from '#libs/platform/duckdb';
-import { isAbsoluteUri } from '#libs/platform/storage';
-import { existsSync, mkdirSync, writeFileSync } from 'node:fs';
-import { dirname, join, relative, resolve } from 'node:path';
+import { existsSync } from 'node:fs';
+import { dirname, join, resolve } from 'node:path';
+import { parse } from 'yaml';
 import { say } from '../operate/session.js';
 import { plugins } from '../plugins.js';
-import { keepUrl, variableFor } from './database-variable.js';
+import { Display } from '../run/display.js';
+import { followerOf, freeName } from './clashes.js';
+import { ConfigFile, requireValid, writeWhole, type Block, type Written } from './config-file.js';
+import { keepUrl } from './database-variable.js';
 import { EDITOR_SCHEMA_FILE, editorSchema } from './editor-schema.js';
-import { literal, renderConfig, type Draft, type Target } from './template.js';
+import { candidatesFor, catalogLines, type Candidate } from './sources.js';
+import { isNotFound, study } from './study.js';
+import { targetIn, targetOf } from './targets.js';
+import { literal, pipelineLines, renderConfig, type Study } from './template.js';
 
 export interface InitFlags {
   key?: string[];
@@ -21,135 +23,117 @@ export interface InitFlags {
   force?: boolean;
 }
 
-/** The Azure CLI's variables, and the `auth` that each one stands for. */
-const AZURE_VARIABLES = [
-  ['AZURE_STORAGE_CONNECTION_STRING', 'connectionString', 'connectionString'],
-  ['AZURE_STORAGE_KEY', 'key', 'key'],
-  ['AZURE_STORAGE_ACCOUNT_KEY', 'key', 'key'],
-  ['AZURE_STORAGE_SAS_TOKEN', 'sas', 'token'],
-] as const;
-
-export async function init(table: string, targetText: string, flags: InitFlags): Promise<void> {
+/** Writes a config, or adds to the one that is there. With no target, that one's database is meant. */
+export async function init(
+  sourceText: string,
+  targetText: string | undefined,
+  flags: InitFlags,
+): Promise<void> {
   const file = resolve(flags.output);
   const folder = dirname(file);
-  if (existsSync(file) && !flags.force) {
-    throw new TailraceError(
-      'USAGE_FILE_EXISTS',
-      `${flags.output} exists already. Choose another with --output, or replace it with --force.`,
-    );
-  }
-  const name = (
-    /([^/\\]*)[/\\]*$/
-      .exec(isAbsoluteUri(table) ? table : resolve(table))![1]!
-      .replace(/[^A-Za-z0-9]+/g, '_')
-      .replace(/^_|_$/g, '') || 'table'
-  ).slice(0, 60);
-  const { target, secret } = targetOf(targetText, folder, name);
-  const draft: Draft = {
-    name,
-    path: pathFrom(folder, table),
-    storage: storageLines(table),
-    target,
-    key: ['id'],
-    keyNote: '',
-    columns: [],
-  };
-  const load = (): Config => parseConfig(renderConfig(draft), file, plugins);
-  await studyTable(load, draft, flags.key);
+  const existing = existsSync(file) && !flags.force ? ConfigFile.read(file) : undefined;
+  const written = existing?.written ?? {};
+  const candidates = candidatesFor(sourceText, folder);
+  const [{ name: wanted, isInCatalog }] = candidates as [Candidate];
+  const inherited = existing && targetText === undefined ? targetIn(existing) : undefined;
+  const target = inherited ?? targetOf(targetText ?? 'postgres', folder, wanted);
+  const lookup = variableLookup(process.env, join(folder, '.env'), {});
+  const catalog = isInCatalog && !written.catalog ? catalogLines(sourceText, lookup) : [];
 
-  mkdirSync(folder, { recursive: true });
-  writeFileSync(file, renderConfig(draft));
-  writeFileSync(join(folder, EDITOR_SCHEMA_FILE), editorSchema());
-  say(`Wrote ${flags.output}. The key is ${draft.key.join(', ')}: ${draft.keyNote}.`);
-  if (secret) say(keepUrl(secret.url, folder, secret.variable));
+  const withCatalog = { ...written, ...(parse(catalog.join('\n')) as Written | null) };
+  const { source, found } = await identify(candidates, withCatalog, flags);
+  const free = freeName(written, wanted, target, source.kind === 'tables');
+  if (!free) throw taken(flags, 'a sink that writes to this target. Name another target');
+  const { name, place } = free;
+  const sink = { name: target.name, lines: target.lines(`${place.key}: ${literal(place.value)}`) };
+  const pipeline = pipelineLines({ ...found, name, source: source.lines, sink }, { hints: !existing });
+
+  if (existing) {
+    existing.add('pipelines', pipeline);
+    if (catalog.length > 0) existing.add(undefined, catalog);
+    existing.save();
+  } else {
+    const text = renderConfig(pipeline, catalog);
+    requireValid(() => parseConfig(text, file, plugins));
+    writeWhole(file, text);
+    writeWhole(join(folder, EDITOR_SCHEMA_FILE), editorSchema());
+  }
+
+  say(`${existing ? `Added ${name} to` : 'Wrote'} ${flags.output}. ${describe(found)}`);
+  if (name !== wanted) say(`The name ${wanted} is taken, by a pipeline or by the table of a sink.`);
+  if (target.secret) say(keepUrl(target.secret.url, folder, target.secret.variable));
+  if (target.note) say(target.note);
   const argument = flags.output === DEFAULT_CONFIG ? '' : ` ${flags.output}`;
-  say(`Next: "tailrace check${argument}", and then "tailrace run${argument}".`);
+  say(
+    existing
+      ? `Next: "tailrace check${argument} --pipeline ${name}", and then start or restart "tailrace run${argument}".`
+      : `Next: "tailrace check${argument}", and then "tailrace run${argument}".`,
+  );
 }
 
-/** Fills in the draft's columns and key. */
-async function studyTable(load: () => Config, draft: Draft, givenKey: string[] | undefined): Promise<void> {
-  const { folder, pipelines } = load();
-  const options = pipelines[0]!.source.options();
+/** Reads the candidates in turn, until one is there. */
+async function identify(
+  candidates: Candidate[],
+  written: Written,
+  flags: InitFlags,
+): Promise<{ source: Candidate; found: Study }> {
+  const file = resolve(flags.output);
   const engine = await Engine.open();
+  let firstMiss: unknown;
   try {
-    const context = {
-      pipeline: draft.name,
-      keyed: true,
-      folder,
-      engine,
-      log: silentLogger,
-      signal: new AbortController().signal,
-      entries: new Map(),
-    };
-    const source = await plugins.sources.find(({ type }) => type === 'delta')!.open(options, context);
-    const step = await source.snapshot(undefined);
-    await engine.use(async (session) => {
-      draft.columns = step.columns;
-      if (givenKey) {
-        await Transforms.compile(session, { name: draft.name, key: givenKey }, step.columns);
-        draft.key = givenKey.map((name) => step.columns[findColumn(step.columns, name)]!.name);
-        draft.keyNote = 'as given';
-        return;
-      }
-      const { key, rowsRead, whole } = await proposeKey(session, step, draft.name);
-      if (key.length === 0) {
-        const columns = step.columns.map(({ name }) => name).join(', ');
-        throw new TailraceError(
-          'USAGE_NO_KEY',
-          `No column or small set of columns is unique and never null. Name the key with --key, and set winnerBy if it repeats. There are: ${columns}.`,
+    for (const source of candidates) {
+      const block = parse(source.lines.join('\n')) as Block;
+      const follower = (table?: string): string | undefined =>
+        followerOf(written, dirname(file), block, table);
+      // It counts only once the source is found, since an entry's pattern also matches a folder that is no table.
+      const refusal =
+        follower() && taken(flags, `this source, in ${follower()}. For a second target, add a sink there`);
+      const catalog = source.isInCatalog ? written.catalog : undefined;
+      const config = parseConfig(
+        JSON.stringify({ catalog, pipelines: { [source.name]: { source: block } } }),
+        file,
+        plugins,
+      );
+      try {
+        const found = await new Display().withProgress((onProgress) =>
+          study(config, {
+            engine,
+            givenKey: flags.key,
+            isFollowed: (table) => !!follower(table),
+            onProgress,
+          }),
         );
+        if (refusal) throw refusal;
+        return { source, found };
+      } catch (error) {
+        if (refusal && !isNotFound(error)) throw refusal;
+        if (hasCode(error, 'CONFIG_UNSET_VARIABLE')) throw unsetVariable(error);
+        if (!isNotFound(error)) throw error;
+        firstMiss ??= error;
       }
-      draft.key = key;
-      draft.keyNote =
-        rowsRead === 0
-          ? 'a guess from its name, as the table is empty'
-          : `unique and never null in ${whole ? 'all' : 'the first'} ${count(rowsRead)} rows`;
-    });
-    await step.release?.();
-    await source.close();
+    }
+    throw firstMiss;
   } finally {
     await engine.close();
   }
 }
 
-function pathFrom(folder: string, location: string): string {
-  if (isAbsoluteUri(location)) return literal(location);
-  const path = relative(folder, resolve(location));
-  return literal(path.startsWith('../../') ? resolve(location) : path.startsWith('..') ? path : `./${path}`);
+function describe({ key, keyNote, tables }: Study): string {
+  if (!tables) return `The key is ${key ? `${key.join(', ')}: ` : ''}${keyNote}.`;
+  const leftOut = tables.filter((table) => table.leftOut).map(({ name }) => name);
+  const followed = `It follows ${counted(tables.length - leftOut.length, 'table')}; look over their keys.`;
+  return leftOut.length > 0 ? `${followed} Excluded, each with its reason: ${someOf(leftOut)}.` : followed;
 }
 
-/** A URL that holds a password never goes into the config. */
-function targetOf(
-  text: string,
-  folder: string,
-  name: string,
-): { target: Target; secret?: { url: string; variable: string } } {
-  if (text === 'postgres') return { target: { type: 'postgres', url: '${DATABASE_URL}' } };
-  if (text === 'cosmos') return { target: { type: 'cosmos', endpoint: '${COSMOS_ENDPOINT}' } };
-  if (/^postgres(ql)?:\/\//i.test(text) || isKeywordForm(text)) {
-    if (!/^[^/]*\/\/[^/@]*:.*@|password\s*=/.test(text))
-      return { target: { type: 'postgres', url: literal(text) } };
-    const variable = variableFor(text, folder, name);
-    return { target: { type: 'postgres', url: `\${${variable}}` }, secret: { url: text, variable } };
-  }
-  if (/^https?:\/\//i.test(text)) return { target: { type: 'cosmos', endpoint: literal(text) } };
-  if (/^delta:./.test(text))
-    return { target: { type: 'delta', path: pathFrom(folder, text.slice('delta:'.length)) } };
-  throw new TailraceError(
-    'USAGE_TARGET',
-    'The target must be a postgres:// URL or "host=… dbname=…", a Cosmos DB https:// endpoint, or "postgres", "cosmos" or "delta:PATH".',
+function taken({ output }: InitFlags, what: string): TailraceError {
+  return new TailraceError(
+    'USAGE_FILE_EXISTS',
+    `${output} already has ${what}. Or choose another file with --output, or replace this one with --force.`,
   );
 }
 
-function storageLines(table: string): string[] {
-  if (!/^(abfss?|wasbs?|az):/i.test(table)) return [];
-  const found = AZURE_VARIABLES.find(([variable]) => process.env[variable]);
-  const account = table.includes('@')
-    ? undefined
-    : process.env.AZURE_STORAGE_ACCOUNT || process.env.AZURE_STORAGE_ACCOUNT_NAME;
-  const members = [
-    ...(account ? [`account: ${literal(account)}`] : []),
-    ...(found ? [`auth: { type: ${found[1]}, ${found[2]}: "\${${found[0]}}" }`] : []),
-  ];
-  return members.length > 0 ? ['storage:', ...members.map((member) => `  ${member}`)] : [];
+/** The loader's lines are those of a text that was never written. */
+function unsetVariable({ code, reason }: TailraceError): TailraceError {
+  const fixes = reason.match(/the (variable|file) .*/g) ?? [];
+  return new TailraceError(code, `The source cannot be read: ${fixes.join(' Also, ')}`);
 }

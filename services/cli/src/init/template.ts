@@ -4,18 +4,21 @@ import { EDITOR_SCHEMA_FILE } from './editor-schema.js';
 
 const MOST_COLUMNS_LISTED = 40;
 
-export type Target =
-  { type: 'postgres'; url: string } | { type: 'cosmos'; endpoint: string } | { type: 'delta'; path: string };
-
-export interface Draft {
-  name: string;
-  /** As YAML scalars, like the target's members. */
-  path: string;
-  storage: string[];
-  target: Target;
-  key: string[];
+/** What reading a source has shown. */
+export interface Study {
+  /** Left out where the source's own key is to be used. */
+  key?: string[];
   keyNote: string;
   columns: Column[];
+  /** For a `*` entry: each table's key where it is not the entry's, or why the table is left out. */
+  tables?: { name: string; key?: string[]; leftOut?: string }[];
+}
+
+export interface Draft extends Study {
+  name: string;
+  /** As lines of YAML. */
+  source: string[];
+  sink: { name: string; lines: string[] };
 }
 
 /** Text as a YAML scalar that is safe in a flow list, and in which no variable is substituted. */
@@ -24,37 +27,16 @@ export function literal(text: string): string {
   return plain ? text : JSON.stringify(text.replaceAll('${', () => '$${'));
 }
 
-function sinkLines({ name, target }: Draft): string[] {
-  switch (target.type) {
-    case 'postgres':
-      return [
-        `url: ${target.url}`,
-        `table: ${literal(`public.${name.toLowerCase().replaceAll('-', '_')}`)} # made if it is missing; an existing one is adopted`,
-        '# deletes: soft',
-        '# throttle: { rowsPerSecond: 5000 }',
-      ];
-    case 'cosmos':
-      return [
-        `endpoint: ${target.endpoint}`,
-        'auth: { type: key, key: "${COSMOS_KEY}" } # or managedIdentity, workloadIdentity, servicePrincipal',
-        'database: tailrace',
-        `container: ${literal(name)}`,
-        'create: true',
-        "throttle: { throughputFraction: 0.3 } # leaves the rest of the container's request units to the application",
-      ];
-    case 'delta':
-      return [`path: ${target.path}`, '# mode: append # a row for each change, instead of one for each key'];
-  }
+export function indent(lines: string[]): string[] {
+  return lines.map((line) => `  ${line}`);
 }
 
-export function renderConfig(draft: Draft): string {
-  const { name, path, storage, key, keyNote, columns, target } = draft;
-  const listed = columns
-    .slice(0, MOST_COLUMNS_LISTED)
-    .map(
-      (column) => `#   ${literal(column.name)}: ${JSON.stringify(describeType(column.type)).slice(1, -1)}`,
-    );
-  const indent = (depth: number, lines: string[]): string[] => lines.map((line) => '  '.repeat(depth) + line);
+/** Text for a comment, on one line. */
+const oneLine = (text: string): string => text.replace(/[\s\p{Cc}]+/gu, ' ');
+const list = (names: string[]): string => `[${names.map(literal).join(', ')}]`;
+
+/** A new config. `catalog` is that block, if it needs one. */
+export function renderConfig(pipeline: string[], catalog: string[] = []): string {
   return [
     `# yaml-language-server: $schema=./${EDITOR_SCHEMA_FILE}`,
     '',
@@ -64,29 +46,58 @@ export function renderConfig(draft: Draft): string {
     '# schemaRegistry:',
     '#   url: ${SCHEMA_REGISTRY_URL}',
     '',
+    ...(catalog.length > 0 ? [...catalog, ''] : []),
     'pipelines:',
-    `  ${literal(name)}:`,
-    ...indent(2, [
-      'source:',
-      ...indent(1, [
-        'type: delta',
-        `path: ${path}`,
-        ...storage,
-        '# startFrom: latest # leaves out the rows that exist now',
-      ]),
-      "# The table's columns:",
-      ...listed,
-      ...(columns.length > listed.length ? [`#   and ${columns.length - listed.length} more`] : []),
-      `key: [${key.map(literal).join(', ')}] # ${keyNote}`,
-      '# winnerBy: updated_at # picks one row where a key has several',
-      '# where: is_active # SQL; then derive, select and rename, in this order',
-      '# derive: { email_domain: "split_part(email, \'@\', 2)" }',
-      '# select: [email, email_domain]',
-      '# rename: { email: contact }',
-      'audit: { every: 1d } # compares the target with the source, and repairs it; prune: true also deletes extra rows',
-      'sinks:',
-      ...indent(1, [`${target.type}:`, ...indent(1, [`type: ${target.type}`, ...sinkLines(draft)])]),
-    ]),
+    ...indent(pipeline),
     '',
   ].join('\n');
+}
+
+/** With `hints`, also the columns and the common keys, as comments. */
+export function pipelineLines(draft: Draft, { hints }: { hints: boolean }): string[] {
+  const { name, source, key, keyNote, tables, sink } = draft;
+  const lines = [
+    'source:',
+    ...indent(source),
+    ...(tables || !hints ? [] : columnLines(draft.columns)),
+    key ? `key: ${list(key)} # ${keyNote}` : `# key: left out, so it is ${oneLine(keyNote)}`,
+    ...(tables ? tableLines(tables) : hints ? TRANSFORM_HINTS : []),
+    'audit: { every: 1d } # compares the target with the source, and repairs it; prune: true also deletes extra rows',
+    'sinks:',
+    ...indent([`${literal(sink.name)}:`, ...indent(sink.lines)]),
+  ];
+  return [`${literal(name)}:`, ...indent(lines)];
+}
+
+const TRANSFORM_HINTS = [
+  '# winnerBy: updated_at # picks one row where a key has several',
+  '# where: is_active # SQL; then derive, select and rename, in this order',
+  '# derive: { email_domain: "split_part(email, \'@\', 2)" }',
+  '# select: [email, email_domain]',
+  '# rename: { email: contact }',
+];
+
+function columnLines(columns: Column[]): string[] {
+  const listed = columns
+    .slice(0, MOST_COLUMNS_LISTED)
+    .map(
+      (column) => `#   ${literal(column.name)}: ${JSON.stringify(describeType(column.type)).slice(1, -1)}`,
+    );
+  const rest = columns.length > listed.length ? [`#   and ${columns.length - listed.length} more`] : [];
+  return ["# The table's columns:", ...listed, ...rest];
+}
+
+function tableLines(tables: NonNullable<Study['tables']>): string[] {
+  // No variable is substituted in a key.
+  const nameOf = (name: string): string => (name.includes('${') ? JSON.stringify(name) : literal(name));
+  const overrides = tables.flatMap(({ name, key }) => (key ? `${nameOf(name)}: { key: ${list(key)} }` : []));
+  const excluded = tables.flatMap(({ name, leftOut }) =>
+    leftOut ? `- ${literal(name)} # ${oneLine(leftOut)}` : [],
+  );
+  return [
+    ...(overrides.length > 0
+      ? ['overrides: # each key is unique and never null in the rows that were read', ...indent(overrides)]
+      : []),
+    ...(excluded.length > 0 ? ['exclude:', ...indent(excluded)] : []),
+  ];
 }
