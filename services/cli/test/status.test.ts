@@ -1,4 +1,6 @@
-import { isBlocked, shareFindings } from '#libs/engine/operations';
+import { parseConfig } from '#libs/core/config';
+import { isBlocked, shareFindings, shareTableWarnings } from '#libs/engine/operations';
+import { plugins, select } from '#services/cli';
 import { failing, pipelineStatus, twoHundredStatuses } from '#test/statuses';
 import { statusLines } from '../src/operate/status.js';
 
@@ -56,4 +58,32 @@ test("findings are one if only their pipelines' names differ, even where a name 
     'orders,items',
     'user',
   ]);
+});
+
+test('many tables that are skipped for one reason make one warning, which names them all', () => {
+  const skipped = [...'abcdefg'].map((table) => ({
+    entry: 'gold',
+    table,
+    message: `Table "${table}" has no key.`,
+  }));
+  expect(shareTableWarnings(skipped).map(({ message }) => message)).toEqual([
+    'Table "a" has no key. Likewise: b, c, d, e, f, g.',
+  ]);
+});
+
+test.each([
+  ['order*', ['orders', 'order_lines']],
+  ['*s', ['orders', 'order_lines', 'gold.items']],
+  ['gold.l*', ['gold.log']],
+  ['g*', ['gold.items', 'gold.log']],
+])('--pipeline %s selects %j', (name, expected) => {
+  const source = (path) => ({ source: { type: 'delta', path } });
+  const pipelines = { orders: source('a'), order_lines: source('b'), gold: source('gold/*') };
+  const config = parseConfig(JSON.stringify({ pipelines }), '/no/such/tailrace.yaml', plugins);
+  const names = select(config, { pipeline: [name] }).flatMap((each) =>
+    each.selects
+      ? ['items', 'log'].map((it) => `gold.${it}`).filter((it) => each.selects(it.slice(5), it))
+      : each.name,
+  );
+  expect(names).toEqual(expected);
 });

@@ -8,6 +8,7 @@ import {
   lookUpKey,
   overviewOf,
   requestResync,
+  shareTableWarnings,
   type Found,
 } from '#libs/engine/operations';
 import { readRejected } from '#libs/engine/pipeline';
@@ -40,7 +41,11 @@ export class ApiController {
     return {
       pipelines,
       tableWarnings,
-      overview: { ...overviewOf(statuses), hasMany: statuses.length > FEW_PIPELINES },
+      overview: {
+        ...overviewOf(statuses),
+        tableWarnings: shareTableWarnings(tableWarnings),
+        hasMany: statuses.length > FEW_PIPELINES,
+      },
     };
   }
 

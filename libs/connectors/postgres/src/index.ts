@@ -1,5 +1,6 @@
 import type { SinkPlugin } from '#libs/contracts/sink';
 import { nameForTable } from './names.js';
+import { describeDatabase } from './connection/database-url.js';
 import { describeTarget, postgresOptions, type PostgresOptions } from './options.js';
 
 export { isKeywordForm } from './connection/database-url.js';
@@ -11,6 +12,10 @@ export const postgresSink: SinkPlugin<PostgresOptions> = {
   tableKeys: { table: nameForTable },
   sharesTarget: ({ strategy }) => strategy === 'updateOnly',
   describe: describeTarget,
+  storedOffsets: {
+    reaches: ({ url }, target) => target.endsWith(` in ${describeDatabase(url)}`),
+    drop: async (options, context) => (await import('./state/removal.js')).removeState(options, context),
+  },
   async open(options, context) {
     const { PostgresSink } = await import('./postgres-sink.js');
     return new PostgresSink(options, context);

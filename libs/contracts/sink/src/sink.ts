@@ -184,6 +184,15 @@ export interface SinkPlugin<Options = unknown> extends ConfigurablePlugin<Option
   sharesTarget?(options: Options): boolean;
   /** True if two targets whose names differ only in case may be one. */
   ignoresCase?: boolean;
+  /** True if its rows keep the name of the pipeline that wrote them. */
+  stampsRows?: boolean;
+  /** For a target from which `tailrace drop` can remove a sink's offsets. */
+  storedOffsets?: {
+    /** Whether these options give access to those of a sink that was described as `target`. */
+    reaches(options: Options, target: string): boolean;
+    /** Removes what is stored for the context's pipeline, sink and stream, if anything is. It touches no row. */
+    drop(options: Options, context: SinkContext): Promise<void>;
+  };
   /** Where it writes, for people. No secrets. */
   describe(options: Options): string;
   open(options: Options, context: SinkContext): Promise<Sink>;

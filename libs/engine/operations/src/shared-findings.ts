@@ -1,5 +1,6 @@
 // Many pipelines that share a database or a catalog share its faults too, and each fault is one thing to fix.
 import type { Finding } from '#libs/core/errors';
+import type { TableWarning } from '#libs/engine/pipeline';
 
 /** Beyond this many pipelines, commands and the console sum up. */
 export const FEW_PIPELINES = 5;
@@ -30,6 +31,24 @@ export function shareFindings(findings: readonly PipelineFinding[]): SharedFindi
   }
   const isFailure = ({ outcome }: Finding): number => Number(outcome === 'failed');
   return [...new Set(shared.values())].sort((a, b) => isFailure(b) - isFailure(a));
+}
+
+/** Where many tables are passed over for one reason, that is said of the first, and the others are named. */
+export function shareTableWarnings(warnings: readonly TableWarning[]): TableWarning[] {
+  const alike = new Map<string, TableWarning[]>();
+  for (const warning of warnings) {
+    const { entry, table, message } = warning;
+    const key = `${entry} ${table === undefined ? message : withoutName(message, `${entry}.${table}`)}`;
+    alike.set(key, [...(alike.get(key) ?? []), warning]);
+  }
+  return [...alike.values()].flatMap((all) => {
+    const [first, ...others] = all as [TableWarning, ...TableWarning[]];
+    if (all.length <= FEW_PIPELINES) return all;
+    return {
+      ...first,
+      message: `${first.message} Likewise: ${others.map(({ table }) => table).join(', ')}.`,
+    };
+  });
 }
 
 /** A table of a `*` entry is also named without the entry. */

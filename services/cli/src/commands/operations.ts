@@ -112,6 +112,28 @@ export function register(program: Command): void {
     )
     .action(action(async () => (await import('../operate/requests.js')).resume));
 
+  onConfig(
+    program,
+    'drop',
+    "remove a pipeline's or a sink's topics, groups and state, and no row of a target",
+  )
+    .option('--yes', 'do not ask')
+    .addHelpText(
+      'after',
+      examples(
+        ['Remove a pipeline, in the config or not', 'drop --pipeline customers'],
+        ['Remove one sink, from a script', 'drop --pipeline customers --sink app --yes'],
+      ),
+    )
+    .action(async (file: string, flags: Filter) => {
+      const [{ operate }, { drop }] = await Promise.all([
+        import('../operate/session.js'),
+        import('../operate/drop.js'),
+      ]);
+      // The names need not be in the config, so they do not narrow it.
+      await operate(file, {}, (operation) => drop(operation, flags), { mayBeEmpty: true });
+    });
+
   onConfig(program, 'types', "print TypeScript types of a pipeline's rows, for subscribers", { sinks: false })
     .addHelpText(
       'after',

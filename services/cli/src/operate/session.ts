@@ -1,6 +1,6 @@
 import type { LoadOptions, PipelineConfig, SinkConfig } from '#libs/core/config';
 import { TailraceError } from '#libs/core/errors';
-import { printable, shutdownSignal } from '#libs/engine/host/process';
+import { isPattern, printable, shutdownSignal } from '#libs/engine/host/process';
 import { entryWarnings, expandSelection, OperationContext } from '#libs/engine/operations';
 import { errorOf, KafkaContext } from '#libs/engine/pipeline';
 import { plugins } from '../plugins.js';
@@ -41,6 +41,8 @@ export async function operate(
   try {
     const selection = select(project.config, filter);
     const pipelines = await expandSelection(context, selection, { fresh: options?.fresh, signal });
+    if (pipelines.length === 0 && filter.pipeline?.some(isPattern))
+      throw new TailraceError('USAGE_UNKNOWN_NAME', `No pipeline matches ${filter.pipeline.join(' or ')}.`);
     const missed = options?.fresh && entryWarnings(kafka, selection).find(({ isFailure }) => isFailure);
     const withProgress: Operation['withProgress'] = (work) => display.withProgress(work);
     process.exitCode = (await command({ context, kafka, pipelines, selection, signal, withProgress })) ?? 0;

@@ -7,6 +7,8 @@ import {
   FEW_PIPELINES,
   hasProblem,
   isBlocked,
+  isMeantBy,
+  leftoversOf,
   overviewOf,
   statusOf,
   type AuditStatus,
@@ -15,8 +17,10 @@ import {
   type StageStatus,
 } from '#libs/engine/operations';
 import { countDifferences, describeDifferences } from '#libs/engine/pipeline';
+import type { Filter } from '../project.js';
 import { warningLines } from './entries.js';
 import { tableLines } from './layout.js';
+import { leftoverLines } from './leftovers.js';
 import { overviewLines } from './overview.js';
 import { say, sayJson, type Operation } from './session.js';
 
@@ -37,16 +41,21 @@ const FIRST_NUMERIC_COLUMN = 3;
 
 export async function status(
   { context, kafka, selection, signal }: Operation,
-  flags: { json?: boolean; watch?: boolean; check?: boolean },
+  flags: Filter & { json?: boolean; watch?: boolean; check?: boolean },
 ): Promise<number> {
   const show = async (): Promise<{ isFailing: boolean }> => {
     const all = await statusOf(context, kafka.tables.expand(selection));
     const tableWarnings = entryWarnings(kafka, selection);
+    const leftovers = (await leftoversOf(kafka)).filter(
+      ({ pipeline }) => flags.pipeline?.some((name) => isMeantBy(name, pipeline)) ?? true,
+    );
     if (flags.json)
-      await sayJson(JSON.stringify({ pipelines: all, ...(tableWarnings.length > 0 && { tableWarnings }) }));
+      await sayJson(
+        JSON.stringify({ pipelines: all, leftovers, ...(tableWarnings.length > 0 && { tableWarnings }) }),
+      );
     else {
       if (flags.watch) process.stdout.write(process.stdout.isTTY ? '\x1b[H\x1b[2J' : '\n');
-      say([...statusLines(all), ...warningLines(tableWarnings)].join('\n'));
+      say([...statusLines(all), ...warningLines(tableWarnings), ...leftoverLines(leftovers)].join('\n'));
     }
     return { isFailing: all.some(isBlocked) || tableWarnings.some(({ isFailure }) => isFailure) };
   };
@@ -59,7 +68,7 @@ export async function status(
 }
 
 export function statusLines(all: readonly PipelineStatus[]): string[] {
-  if (all.length === 0) return ['The config has no pipeline.'];
+  if (all.length === 0) return ['There is no pipeline.'];
   if (all.length > FEW_PIPELINES) return overviewLines(overviewOf(all));
   return statusTable([...all.filter(hasProblem), ...all.filter((each) => !hasProblem(each))]);
 }

@@ -14,7 +14,7 @@ const histories = new Map();
 const links = nodesByName((name) =>
   el('a', { href: `#${name}`, title: name }, el('span.name', {}, name), el('span.state')),
 );
-const overviewLink = el('a.overview', { href: OVERVIEW }, 'Overview');
+const overviewLink = el('a.overview', { href: OVERVIEW }, 'Overview', el('span.counter'));
 let overview;
 let shown;
 let timer;
@@ -51,13 +51,14 @@ function passesFilter({ name, condition }) {
 }
 
 function renderLinks(current, passing) {
-  const { hasMany, pipelines } = overview;
+  const { hasMany, pipelines, tableWarnings = [] } = overview;
   const configured = [...histories.keys()];
   const listed = hasMany
     ? passing
     : pipelines.toSorted((a, b) => configured.indexOf(a.name) - configured.indexOf(b.name));
   byId('filter').hidden = !hasMany;
-  overviewLink.hidden = pipelines.length <= 1;
+  overviewLink.hidden = pipelines.length <= 1 && tableWarnings.length === 0;
+  setText(overviewLink.lastChild, tableWarnings.length > 0 ? String(tableWarnings.length) : '');
   overviewLink.setAttribute('aria-current', current === undefined ? 'page' : 'false');
   const nodes = links.update(listed, (link, { name, condition }) => {
     link.dataset.tone = toneOf(condition);

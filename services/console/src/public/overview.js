@@ -51,6 +51,16 @@ export function overviewView() {
       ? [el('p.note', {}, `And ${count(all.length - MOST_FINDINGS)} more. Open a pipeline to see its own.`)]
       : []),
   ]);
+  const tableWarnings = section('div.stack', (all) =>
+    all.map(({ entry, isFailure, message }) =>
+      el(
+        'div.banner',
+        { 'data-tone': isFailure ? 'bad' : 'warn' },
+        el('p.places', {}, entry),
+        el('p', {}, message),
+      ),
+    ),
+  );
   const grid = table(['Pipeline', 'State', ...Object.keys(FIGURES)], []);
   const nothing = el('p.note', {}, 'No pipeline to show.');
   const rows = nodesByName((name) =>
@@ -67,6 +77,7 @@ export function overviewView() {
     {},
     el('header.title', {}, el('h1', {}, 'Overview'), total, counts.node),
     findings.node,
+    tableWarnings.node,
     el('section.card.panel.summaries', { 'aria-label': 'All pipelines' }, grid, nothing),
   );
 
@@ -89,6 +100,7 @@ export function overviewView() {
     findings.update(
       overview.findings.filter(({ places }) => places.some(({ pipeline }) => names.has(pipeline))),
     );
+    tableWarnings.update(overview.tableWarnings ?? []);
     setChildren(grid.querySelector('tbody'), rows.update(passing, fillRow));
     grid.hidden = passing.length === 0;
     nothing.hidden = passing.length > 0;

@@ -9,6 +9,7 @@ export const cosmosSink: SinkPlugin<CosmosSinkOptions> = {
   options: cosmosSinkOptions,
   tableKeys: { container: nameForTable, database: nameForTable },
   sharesTarget: ({ strategy }) => strategy === 'merge',
+  stampsRows: true,
   describe: describeContainer,
   open: async (options, context) => (await import('./cosmos-sink.js')).CosmosSink.open(options, context),
 };

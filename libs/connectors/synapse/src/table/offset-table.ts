@@ -101,6 +101,11 @@ END;`,
     throw new TailraceError(SINK_FENCED, reason, { action: 'retry' });
   }
 
+  async remove(pool: Pool): Promise<void> {
+    const [[id] = []] = await pool.run(`SELECT ${objectId(this.name)} AS id;`);
+    if (id) await pool.run(`DELETE FROM ${this.table} WHERE ${this.scope};`);
+  }
+
   async otherWriters(pool: Pool): Promise<Writer[]> {
     const rows = (await pool.run(
       `SELECT pipeline, sink, stream, CAST(SUM(next_offset) AS varchar(20)) AS progress FROM ${this.table}

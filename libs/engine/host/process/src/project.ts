@@ -2,6 +2,7 @@
 import {
   kafkaSettings,
   loadConfig,
+  matchesPattern,
   nearest,
   registrySettings,
   type Config,
@@ -65,20 +66,27 @@ export async function openProject(
 
 /**
  * The pipelines that the flags name, each with only the sinks that they name. A wildcard entry stands for its tables,
- * and is narrowed to those named as `ENTRY.TABLE`.
+ * and is narrowed to those named as `ENTRY.TABLE`. A `*` in a pipeline's name stands for any text.
  */
 export function select(config: Config, { pipeline = [], sink = [] }: Filter): PipelineConfig[] {
   const { wildcards } = config;
   const plain = config.pipelines.filter(({ entry }) => !entry);
+  // A name with a * may mean some of an entry's tables if what comes before the * allows it.
   const tablesOf = (entry: WildcardEntry): string[] =>
-    pipeline.filter((name) => name.startsWith(`${entry.name}.`));
+    pipeline.filter(
+      (name) =>
+        name.startsWith(`${entry.name}.`) || (isPattern(name) && entry.name.startsWith(name.split('*')[0]!)),
+    );
   const tables = wildcards.flatMap(tablesOf);
+  const matches = (wanted: string, { name }: PipelineConfig): boolean => matchesPattern(wanted, name);
+  const all = [...plain, ...wildcards];
   requireKnown(
     'pipeline',
-    pipeline.filter((name) => !tables.includes(name)),
-    [...plain, ...wildcards],
+    pipeline.filter((name) => !tables.includes(name) && !all.some((each) => matches(name, each))),
+    all,
   );
-  const isNamed = ({ name }: PipelineConfig): boolean => pipeline.length === 0 || pipeline.includes(name);
+  const isNamed = (each: PipelineConfig): boolean =>
+    pipeline.length === 0 || pipeline.some((name) => matches(name, each));
   const chosen: PipelineConfig[] = [
     ...plain.filter(isNamed),
     ...wildcards.flatMap((entry) => (isNamed(entry) ? entry : narrowed(entry, tablesOf(entry)))),
@@ -94,10 +102,14 @@ export function select(config: Config, { pipeline = [], sink = [] }: Filter): Pi
     .filter(({ sinks }) => sinks.length > 0);
 }
 
-function narrowed(entry: WildcardEntry, only: string[]): WildcardEntry[] {
+export function isPattern(name: string): boolean {
+  return name.includes('*');
+}
+
+function narrowed(entry: WildcardEntry, wanted: string[]): WildcardEntry[] {
   const selects = (table: string, pipeline: string): boolean =>
-    only.includes(pipeline) || only.includes(`${entry.name}.${table}`);
-  return only.length > 0 ? [{ ...entry, only, selects }] : [];
+    wanted.some((name) => matchesPattern(name, pipeline) || matchesPattern(name, `${entry.name}.${table}`));
+  return wanted.length > 0 ? [{ ...entry, only: wanted.filter((name) => !isPattern(name)), selects }] : [];
 }
 
 export function requireKnown(kind: string, wanted: string[], existing: { name: string }[]): void {
