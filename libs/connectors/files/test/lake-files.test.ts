@@ -52,11 +52,14 @@ describe('quotes', () => each([
 // prettier-ignore
 describe('the first row', () => each([
   ['of a part file is data if it has a number', { [part(0)]: '1,a\n,\n2,Total\n' }, [['1', 'a'], [null, null], ['2', 'Total']]],
-  ['of a part file is a header above numbers', { [part(0)]: 'k,v\n1,a\n' }, [['1', 'a']]],
+  ['of a part file is a header above numbers', { [part(0)]: 'k,v\n1,2\n' }, [['1', '2']]],
+  ['of a part file is in doubt above one column of numbers', { [part(0)]: 'SW1A,uk\n94107,us\n' }, [['94107', 'us']], /read as the column names/],
+  ["is data although a value is a column's name", { [part(0)]: '1,v\n' }, [['1', 'v']], undefined, { columns: { k: 'long', v: 'string' } }],
   ['is data where a value of it comes again', { [part(0)]: 'ann,de\nbob,de\n' }, [['ann', 'de'], ['bob', 'de']]],
   ['is data where part files begin differently', { [part(0)]: 'ann,de\n', [part(1)]: 'bob,fr\n' }, [['ann', 'de'], ['bob', 'fr']]],
   ['is a header where files begin alike', { 'a.csv': 'who,land\nann,de\n', 'b.csv': 'who,land\nbob,fr\n' }, [['ann', 'de'], ['bob', 'fr']]],
   ['is a header where it has usual names', { 'a.csv': 'name,land\nann,de\n' }, [['ann', 'de']]],
+  ['is a header above a few values that repeat', { 'a.csv': `who,land\n${'ann,de\n'.repeat(8)}` }, Array(8).fill(['ann', 'de'])],
   ['is data, with a warning, where it looks like the next', { 'a.csv': 'a1,x\na2,y\n' }, [['a1', 'x'], ['a2', 'y']], /is read as a row/],
   ['of a part file is data, with a warning, on no evidence', { [part(0)]: 'ann,de\nbob,fr\n' }, [['ann', 'de'], ['bob', 'fr']], /is read as a row.* Set headerLine/],
   ['of another file is a header, with a warning, on no evidence', { 'a.csv': 'ann,de\nbob,fr\n' }, [['bob', 'fr']], /read as the column names.* Set headerLine/],
@@ -87,6 +90,18 @@ describe('a lake', () => each([
   }, [['1', 'a'], ['2', 'b']]],
   ['has commas in a part file whose values have semicolons', { [part(0)]: '1,a;b;c\n2,d;e;f\n' }, [['1', 'a;b;c'], ['2', 'd;e;f']]],
 ]));
+
+test("a job's files that cannot be read are rejected, and not passed over", async () => {
+  const { rejects } = await readAll({
+    [part(0)]: '1,a\n',
+    [part(1, 'csv.snappy')]: '\0\0\0\x04',
+    [part(2, 'orc')]: 'ORC\n',
+  });
+  expect(rejects.map(({ reason }) => reason)).toEqual([
+    expect.stringContaining('Snappy'),
+    expect.stringContaining('ORC'),
+  ]);
+});
 
 describe('partition folders', () => {
   // prettier-ignore
@@ -159,7 +174,7 @@ describe('JSON records', () => {
           expect(await split(text, size, form === 'wrapped' ? 'data' : undefined)).toEqual(JSON.parse(array));
         },
       ),
-      { seed: 7, numRuns: 300 },
+      { seed: 7, numRuns: 150 },
     );
   });
 

@@ -2,7 +2,7 @@ import type { Numeral } from './numbers.js';
 
 const PLAIN_FRACTION = /^\d+\.\d+$/;
 /** Bounds the memory of looking for two spellings of one number. */
-const MOST_KEPT = 4096;
+const MOST_KEPT = 512;
 
 /** The fewest digits that a fraction had, or 0 once a sign or an exponent has shown numbers; and the most of one that ended in 0. */
 export type FractionLengths = [shortest: number, padded: number];
@@ -40,7 +40,7 @@ export class Fractions {
     if (length > scale) this.padded = Math.max(this.padded, length);
     if (file !== this.file) this.spellings.clear();
     this.file = file;
-    // While all are written alike there is no clash to find, and only the room to fill.
+    // Once the room is full, there is no clash to find for as long as all are written alike.
     if (this.clash || (this.spellings.size >= MOST_KEPT && !this.mayBeCodes)) return;
     const other = this.spellings.get(plain);
     if (other !== undefined && other !== text) this.clash = [other, text];

@@ -72,7 +72,7 @@ export async function surveyCsv(
     quoting,
     quotesFreely: rows.some(({ text, quoted }) => quoted && NEEDLESS_QUOTES.test(text)),
     hidesHiveDelimiter: hasHiveDelimiter && stated === undefined && delimiter !== HIVE_DELIMITER,
-    first: first && blank ? { ...first, holdsValue: true, contrasts: false } : first,
+    first: first && blank ? { ...first, holdsValue: true, contrasts: 0 } : first,
   };
 }
 

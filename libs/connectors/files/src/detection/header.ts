@@ -11,10 +11,12 @@ export interface FirstRow {
   writer: Writer | undefined;
   /** It has a number or a date, or what a program's header never has: an empty or repeated field. */
   holdsValue: boolean;
-  /** It has a word above a column of values. */
-  contrasts: boolean;
+  /** How many of its words stand above a column of values. */
+  contrasts: number;
   /** One of its fields comes again in its column, or with other digits. */
   recurs: boolean;
+  /** It has a word of its own above a column in which a few values repeat. */
+  standsOut: boolean;
   /** The share of its fields that are names which many tables have. */
   usualNames: number;
 }
@@ -44,14 +46,15 @@ export function firstRowOf([first, ...rest]: [CsvRow, ...CsvRow[]], writer: Writ
     fields: short,
     writer,
     holdsValue: fields.some(isTyped) || (writer !== undefined && isOdd),
-    contrasts: columns.some(
+    contrasts: columns.filter(
       (column, i) =>
         !isNothing(fields[i]!) &&
         !isTyped(fields[i]!) &&
         column.some(isValue) &&
         column.filter((field) => isValue(field) || parseNotFinite(field)).length > column.length * 0.6,
-    ),
+    ).length,
     recurs: columns.some((column, i) => column.map(patternOf).includes(patternOf(fields[i]!))),
+    standsOut: columns.some((column, i) => repeatsFew(column) && !column.includes(fields[i]!)),
     usualNames: short.filter((field) => USUAL_NAME.test(field)).length / fields.length,
   };
 }
@@ -60,14 +63,20 @@ function isNothing(field: string): boolean {
   return field === '' || field === '\\N';
 }
 
+function repeatsFew(column: string[]): boolean {
+  const distinct = [...new Set(column)];
+  if (column.length < 8 || distinct.length > column.length / 4) return false;
+  return distinct.every((field) => column.indexOf(field) < column.lastIndexOf(field));
+}
+
 function patternOf(field: string): string {
   return field.length > LONGEST_FIELD ? field : field.replace(/^\S+@\S+$/, '@').replace(/\d+/g, '0');
 }
 
-/** Whether most of a row's fields are among these names. */
-export function namesColumns({ fields }: FirstRow, names: ReadonlySet<string>): boolean {
+/** Whether half of a row's fields are among these names, or all of them if it looks like data. */
+export function namesColumns({ fields, holdsValue }: FirstRow, names: ReadonlySet<string>): boolean {
   const isName = (field: string): boolean => names.has(field) || names.has(field.replace(/[\s-]+/g, '_'));
-  return fields.filter(isName).length * 2 >= fields.length;
+  return fields.filter(isName).length >= fields.length * (holdsValue ? 1 : 0.5);
 }
 
 /** What the first rows of files with the same number of columns show together. */
@@ -79,7 +88,7 @@ export class Siblings {
   constructor(rows: readonly FirstRow[]) {
     const names = new Set(rows[0]!.fields);
     this.agree = rows.length > 1 && rows.every(({ fields }) => String(fields) === String(rows[0]!.fields));
-    const looksNamed = rows.some((row) => row.usualNames > 0 || (row.contrasts && !row.writer));
+    const looksNamed = rows.some((row) => row.usualNames > 0 || (row.contrasts > 0 && !row.writer));
     this.differ = !looksNamed && rows.some((row) => !namesColumns(row, names));
     this.holdValues = rows.some((row) => row.writer && row.holdsValue && !row.contrasts);
   }
@@ -93,16 +102,17 @@ export function judgeFirstRow(row: FirstRow, siblings: Siblings, isUsuallyHeader
   if (!row.writer) {
     // Where values are not expected, the reader stops and asks for `headerLine`.
     if (row.holdsValue) return isUsuallyHeaderless || siblings.holdValues ? data(true) : names(true);
-    if (row.contrasts || hasUsualName) return names(row.contrasts || !row.recurs);
+    if (row.contrasts || hasUsualName) return names(row.contrasts > 0 || !row.recurs);
     if (siblings.agree) return names(!row.recurs);
     if (isUsuallyHeaderless || row.recurs || siblings.differ) return data(isUsuallyHeaderless);
-    return names(false);
+    return names(row.standsOut);
   }
   if (row.holdsValue)
     return data(!row.contrasts || isUsuallyHeaderless || siblings.holdValues || siblings.differ);
   if (row.contrasts && hasUsualName) return names(true);
   if (isUsuallyHeaderless || siblings.holdValues || siblings.differ) return data(!hasUsualName);
-  if (row.contrasts) return names(!row.recurs);
+  // One such word may as well be an odd value in a column of codes.
+  if (row.contrasts) return names(!row.recurs && (row.contrasts > 1 || siblings.agree));
   if (row.recurs) return data(!hasUsualName && !siblings.agree);
   if (siblings.agree) return names(hasUsualName);
   return row.usualNames >= 0.5 ? names(row.usualNames > 0.5) : data(false);

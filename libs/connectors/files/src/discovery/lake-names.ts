@@ -9,6 +9,8 @@ const SPARK = /(^|\/)part-([mr]-)?\d{5}[^/]*$/;
 const HIVE = /(^|\/)(\d{6}_\d+(_copy_\d+)?|\d{8}_\d{6}_\d{5}_[a-z0-9]{5}[\w-]*)(\.[^/]*)?$/;
 const FIREHOSE = /-\d+-\d{4}(-\d\d){5}-[0-9a-f]{8}(-[0-9a-f]{4}){3}-[0-9a-f]{12}(\.gz)?$/;
 const HOUR_FOLDERS = /(^|\/)\d{4}\/\d\d\/\d\d\/(\d\d\/)?[^/]+$/;
+/** A job's output that cannot be read is taken all the same, so that it is rejected and not passed over. */
+const UNREADABLE = /^(bz2|zst|snappy|lz4|orc|avro)$/;
 const PARTITION = /^([^=]+)=(.*)$/s;
 const NULL_PARTITION = '__HIVE_DEFAULT_PARTITION__';
 
@@ -18,7 +20,7 @@ export function writerOf(name: string): Writer | undefined {
 
 /** Whether a file holds data although its extension does not say so. */
 export function isLakeData(name: string, extension: string): boolean {
-  if (FIREHOSE.test(name)) return true;
+  if (FIREHOSE.test(name) || (UNREADABLE.test(extension) && writerOf(name))) return true;
   if (extension !== '' || name.endsWith('$folder$')) return false;
   return writerOf(name) !== undefined || HOUR_FOLDERS.test(name) || partitionValues(name).length > 0;
 }

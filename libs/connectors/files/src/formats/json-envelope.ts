@@ -1,4 +1,5 @@
 // Objects that wrap their records, as in {"data": […]}. They are walked and never held, so they may be of any size.
+import { endOfRun } from './json-value-scan.js';
 import { incomplete, UnreadableFile } from './records.js';
 
 const LONGEST_NAME = 1000;
@@ -19,7 +20,10 @@ class Walker {
       if (this.inString) {
         this.inString = this.escaped || char !== '"';
         this.escaped = !this.escaped && char === '\\';
-        if (this.inString && this.depth <= this.deepest && this.name.length < LONGEST_NAME) this.name += char;
+        if (!this.inString) continue;
+        const end = this.escaped ? at + 1 : endOfRun(chunk, at + 1);
+        if (this.depth <= this.deepest && this.name.length < LONGEST_NAME) this.name += chunk.slice(at, end);
+        at = end - 1;
         continue;
       }
       if (char <= ' ') continue;

@@ -29,6 +29,10 @@ export class JsonSplitter {
   /** The record being scanned was rejected for its length, and its text is not kept. */
   private isSkipping = false;
 
+  get pendingChars(): number {
+    return this.text.length - this.at;
+  }
+
   split(chunk: string): FileRecord[] {
     if (this.scan) this.scan.at -= this.at;
     this.text = this.text.slice(this.at) + chunk;
@@ -101,7 +105,7 @@ export class JsonSplitter {
     const json = bare(this.consume(end));
     if (REMARK.test(json)) return;
     this.records.push(this.objects.read(line, json));
-    const endsLine = /[\r\n]/.test(this.text[end] ?? '');
+    const endsLine = this.text[end] === '\n' || this.text[end] === '\r';
     this.oneALine = !this.inArray && startsLine && endsLine && this.line === line;
   }
 
@@ -123,12 +127,8 @@ export class JsonSplitter {
         'A string is not closed on its line, so the records after it cannot be told apart. Fix the line.';
       throw new UnreadableFile('FILE_UNREADABLE', reason, line, text);
     }
-    const length =
-      this.oneALine || !next
-        ? firstEnd < 0
-          ? text.length
-          : firstEnd
-        : text.slice(0, next.index).trimEnd().length;
+    const firstLine = firstEnd < 0 ? text.length : firstEnd;
+    const length = next && !this.oneALine ? text.slice(0, next.index).trimEnd().length : firstLine;
     this.takeScanned(this.at + length);
   }
 

@@ -7,8 +7,16 @@ export type Outcome = 'ended' | 'broken' | 'open';
 
 const [LF, CR, SPACE, QUOTE, COMMA, SLASH, COLON] = [10, 13, 32, 34, 44, 47, 58];
 const [OPEN_ARRAY, BACKSLASH, CLOSE_ARRAY, BACKTICK, OPEN_OBJECT, CLOSE_OBJECT] = [91, 92, 93, 96, 123, 125];
+const STRING_RUN = /[^"\\\r\n]*/y;
 /** Past this depth a record is rejected anyway, so which brackets are open no longer matters. */
 const TRACKED_DEPTH = 128;
+
+/** Where the next character is that means something inside a string. */
+export function endOfRun(text: string, from: number): number {
+  STRING_RUN.lastIndex = from;
+  STRING_RUN.test(text);
+  return STRING_RUN.lastIndex;
+}
 
 /** Finds the end of one record, over as many chunks as that takes. It follows only brackets, strings and line ends. */
 export class JsonValueScan {
@@ -42,6 +50,8 @@ export class JsonValueScan {
         if (endsLine) return 'broken';
         this.inString = this.escaped || char !== QUOTE;
         this.escaped = !this.escaped && char === BACKSLASH;
+        // A search costs more than a short string's characters do, so one starts only now and then.
+        if (this.at % 64 === 0 && this.inString && !this.escaped) this.at = endOfRun(text, this.at + 1) - 1;
       } else if (this.stage !== 'value') {
         if (endsLine) return 'ended';
         if (this.stage === 'line' || char <= SPACE || char === COMMA) continue;

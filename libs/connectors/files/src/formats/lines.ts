@@ -22,7 +22,7 @@ export async function* linesOf(chunks: AsyncIterable<string>): AsyncGenerator<Li
     cut = undefined;
     return line;
   };
-  for await (const chunk of chunks) {
+  for await (const chunk of gathered(chunks, () => rest.length)) {
     const text = rest + chunk;
     const lines: Line[] = [];
     // A CR at the end may be half of a CRLF.
@@ -40,6 +40,24 @@ export async function* linesOf(chunks: AsyncIterable<string>): AsyncGenerator<Li
   }
   if (rest.endsWith('\r')) yield [lineOf(rest.slice(0, -1), '\r')];
   else if (rest) yield [lineOf(rest, '')];
+}
+
+/**
+ * Joins chunks while a long record is `pending`, since its reader copies that record for each chunk. They are given out
+ * once they would double it, or take it past the longest that it may be.
+ */
+export async function* gathered(
+  chunks: AsyncIterable<string>,
+  pending: () => number,
+): AsyncGenerator<string> {
+  let held = '';
+  for await (const chunk of chunks) {
+    held += chunk;
+    if (held.length < pending() && held.length + pending() <= MAX_RECORD_CHARS) continue;
+    yield held;
+    held = '';
+  }
+  if (held) yield held;
 }
 
 /** Reads ahead until `enough`, and gives what it read together with the whole sequence. */

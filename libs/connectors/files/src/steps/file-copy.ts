@@ -13,6 +13,9 @@ import type { Doubt, Form } from '../state.js';
 import { FolderColumns } from './folder-columns.js';
 import { contentOf } from './workspace.js';
 
+const PACKED = 'compressed with Zstandard, bzip2, Snappy or LZ4. Unpack it, or use gzip';
+/** Hadoop gives these no mark at their start. */
+const UNMARKED_PACKING = /\.(snappy|lz4)$/;
 const OTHER_FORMATS: [magic: RegExp, what: string][] = [
   [/^504b0304/, 'a ZIP archive or an Excel workbook. Unpack it, or save it as CSV'],
   [/^d0cf11e0/, 'an Excel workbook. Save it as CSV'],
@@ -20,10 +23,7 @@ const OTHER_FORMATS: [magic: RegExp, what: string][] = [
     /^(4f52430a|4f52431[12]|4f626a01|53455106)/,
     'ORC, Avro or a sequence file. Write it as Parquet, CSV or JSON',
   ],
-  [
-    /^(28b52ffd|425a683.314159|ff060000|04224d18)/,
-    'compressed with Zstandard, bzip2, Snappy or LZ4. Unpack it, or use gzip',
-  ],
+  [/^(28b52ffd|425a683.314159|ff060000|04224d18)/, PACKED],
   [new RegExp(`^${PARQUET_MAGIC}`), 'Parquet. Name it .parquet, and leave format unset or set it to parquet'],
 ];
 
@@ -71,7 +71,7 @@ export class FileCopy {
 
   /** The format that its name or the config gives it, or else the one that its first bytes show. */
   async format(): Promise<Format> {
-    const { format } = this.file;
+    const { format, name } = this.file;
     if (format === 'parquet') return format;
     const start = await withScope(this.signal, async ({ signal }) => {
       for await (const chunk of contentOf(this.path, signal)) return chunk;
@@ -80,7 +80,8 @@ export class FileCopy {
     const magic = start.toString('hex', 0, 8);
     if (!format && magic.startsWith(PARQUET_MAGIC)) return 'parquet';
     const other = OTHER_FORMATS.find(([pattern]) => pattern.test(magic));
-    if (other) throw new UnreadableFile('FILE_UNREADABLE', `The file is ${other[1]}.`);
+    const what = other?.[1] ?? (!format && UNMARKED_PACKING.test(name) ? PACKED : undefined);
+    if (what) throw new UnreadableFile('FILE_UNREADABLE', `The file is ${what}.`);
     if (format) return format;
     return /^\s*(\{|\[\s*[{\]])/.test(start.toString()) && !start.includes(HIVE_DELIMITER) ? 'json' : 'csv';
   }

@@ -87,7 +87,7 @@ export async function makeStep(
   }
 }
 
-/** A position of the first edition does not say, so it may have. */
+/** A position of the first edition does not say, so any step after its first may have been one. */
 function hasRewrites(
   { selection, context }: StepMaking,
   previous: Position | undefined,
@@ -96,7 +96,7 @@ function hasRewrites(
   if (!previous || !context.keyed) return false;
   const isRewritten = ({ file, rowsBefore }: Taken): boolean =>
     rowsBefore > 0 && selection.entryOf(file.name)!.etag !== file.etag;
-  return (previous.hasRewrites ?? true) || files.some(isRewritten);
+  return (previous.hasRewrites ?? previous.version > 1) || files.some(isRewritten);
 }
 
 function warningsOf(
