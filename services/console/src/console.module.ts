@@ -8,10 +8,12 @@ import { ApiController } from './api.controller.js';
 import { ConsoleService } from './console.service.js';
 import { ErrorFilter } from './error.filter.js';
 import { ProbesController } from './probes.controller.js';
+import { WaitController } from './wait.controller.js';
 
 @Module({
   imports: [TerminusModule.forRoot({ logger: false })],
-  controllers: [ApiController, ProbesController],
+  // The last route of ApiController takes any command, so it comes after the wait.
+  controllers: [WaitController, ApiController, ProbesController],
   providers: [
     ConsoleService,
     {

@@ -85,9 +85,10 @@ export class PostgresSink implements CommitSink {
   }
 
   commitWriter(): CommitWriter {
-    const writer = new PostgresCommitWriter(this.db, this.offsets, this.options, this.context);
+    const writer = new PostgresCommitWriter(this.db, this.offsets, this.versions, this.options, this.context);
     return {
       claim: (schema, slots) => this.explained(() => writer.claim(schema, slots)),
+      recordVersion: (share, slots) => this.explained(() => writer.recordVersion(share, slots)),
       apply: (commit) => this.explained(() => writer.apply(commit)),
     };
   }

@@ -2,7 +2,7 @@
 import type { PipelineSchema } from '#libs/core/change';
 import { TailraceError } from '#libs/core/errors';
 import type { Change } from './change.js';
-import type { Offsets, Refusal, Sink } from './sink.js';
+import type { Offsets, Refusal, Sink, VersionShare } from './sink.js';
 
 /** All that takes a target from one version of its source to another. It may be far larger than memory. */
 export interface WholeCommit {
@@ -19,6 +19,8 @@ export interface WholeCommit {
   from: Offsets;
   /** What it holds in them afterwards. */
   to: Offsets;
+  /** For a target that shows its version to its readers: what it holds afterwards. Absent if that stays the same. */
+  version?: VersionShare;
   /** The target had rows when it was last written. If it has none now, the sink throws {@link targetEmptied}. */
   expectsRows: boolean;
   /** If it is set, rows that the target already holds should stay untouched. The sink may call it with their number. */
@@ -35,6 +37,8 @@ export interface CommitWriter {
    * nor alters the target, and may throw what would keep the target from taking the schema.
    */
   claim(schema: PipelineSchema, slots: number[]): Promise<Offsets>;
+  /** As {@link Sink.recordVersion}, outside a commit: for a target that has turned out to hold no version. */
+  recordVersion?(share: VersionShare, slots: Offsets): Promise<void>;
   /**
    * Makes the target fit the schema, applies the changes and moves the slots, so that a reader sees all of that or none.
    * If the target refuses a row it does nothing, and returns that refusal.

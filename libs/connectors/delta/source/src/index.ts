@@ -9,6 +9,7 @@ export { isTimeZone, parseTime, type DeltaSourceOptions } from './options.js';
 export const deltaSource: SourcePlugin<DeltaSourceOptions> & TableLister<DeltaSourceOptions> = {
   type: 'delta',
   options: deltaSourceOptions,
+  hasCommits: true,
   catalogKey: 'table',
   tableKeys: { path: pathOfTable, table: nameOfTable },
   listTables: async (options, context) => (await import('./table-listing.js')).listTables(options, context),

@@ -4,10 +4,12 @@ import {
   type Offsets,
   type Refusal,
   type SinkContext,
+  type VersionShare,
   type WholeCommit,
 } from '#libs/contracts/sink';
 import { Backoff, sleep } from '#libs/core/async';
 import type { PipelineSchema } from '#libs/core/change';
+import type { Place } from '../catalog/catalog.js';
 import type { Layout } from '../catalog/layout.js';
 import type { Connection, Result } from '../connection/connection.js';
 import { isCollision, isRowError, stateOf, UNIQUE_VIOLATION } from '../connection/sql-errors.js';
@@ -17,6 +19,7 @@ import type { PostgresOptions } from '../options.js';
 import { refusalsOf } from '../refusals/refusal-reasons.js';
 import { fitTable, makeWayForDdl, prepareShared } from '../schema/prepare.js';
 import type { OffsetStore } from '../state/offsets.js';
+import type { VersionTable } from '../state/versions.js';
 import { NeedsCare, Writes, type Method, type Transaction } from '../write/row-writer.js';
 import { ownRows } from '../write/statements.js';
 import { COLLISION_RETRIES, openingFor, TableChanged } from '../write/write-changes.js';
@@ -52,6 +55,9 @@ class Refused extends Error {
 export class PostgresCommitWriter implements CommitWriter {
   private readonly size = new StatementSize();
   private slots: number[] = [];
+  /** As of the claim. */
+  private place!: Place;
+  private showsVersion = false;
   /** Offsets belong to a table, so they are claimed in the transaction that makes it. */
   private isClaimed = false;
   /** As of the last transaction that committed. */
@@ -60,6 +66,7 @@ export class PostgresCommitWriter implements CommitWriter {
   constructor(
     private readonly db: Connection,
     private readonly offsets: OffsetStore,
+    private readonly versions: VersionTable,
     private readonly options: PostgresOptions,
     private readonly context: SinkContext,
   ) {}
@@ -68,13 +75,21 @@ export class PostgresCommitWriter implements CommitWriter {
     const { db, offsets } = this;
     const place = await prepareShared(db, this.options, this.context, schema);
     this.slots = slots;
+    this.place = place;
     this.isClaimed = place.oid !== null;
     if (this.isClaimed) return offsets.claim(db, place, slots);
     await endTableMakers(db, place.table);
     return new Map();
   }
 
+  async recordVersion(share: VersionShare, held: Offsets): Promise<void> {
+    const { place, offsets, slots } = this;
+    if (this.isClaimed)
+      await this.versions.record(place, share, offsets.compareAndSet(place, { from: held, to: held }, slots));
+  }
+
   async apply(commit: WholeCommit): Promise<Refusal | undefined> {
+    this.showsVersion = await this.versions.prepare(this.place);
     let attempt: Attempt = { method: 'load', defers: true, freesFirst: false };
     let mayRename = true;
     const backoff = new Backoff(20, 1000);
@@ -139,6 +154,7 @@ export class PostgresCommitWriter implements CommitWriter {
     const statements = [
       ...opening.statements,
       `SELECT FROM ${ownRows(layout)} LIMIT ${commit.expectsRows ? 1 : 0}`,
+      ...(this.showsVersion && commit.version ? [this.versions.statement(layout.place, commit.version)] : []),
       ...(defers ? deferrable.map((name) => `SET CONSTRAINTS ${name} DEFERRED`) : []),
       ...(defers ? [] : ['SET CONSTRAINTS ALL IMMEDIATE']),
     ];

@@ -66,15 +66,8 @@ export class VersionTable {
     private readonly context: SinkContext,
   ) {}
 
-  /**
-   * The statement that records a version, for a transaction that is fenced by the sink's offsets. Undefined without the view.
-   * Call it outside any transaction, since it may make the view.
-   */
-  async statement(
-    place: Place,
-    { held, partitions, partitionCount }: VersionShare,
-  ): Promise<string | undefined> {
-    if (!(await this.prepare(place))) return undefined;
+  /** Records a version, in a transaction that the sink's offsets fence. Only once {@link prepare} has said yes. */
+  statement(place: Place, { held, partitions, partitionCount }: VersionShare): string {
     const list = `${literal(`{${partitions.join(',')}}`)}::integer[]`;
     const target = regclass(place.table);
     if (!held) return `DELETE FROM ${this.mine(place)} AND target = ${target} AND partition = ANY (${list})`;
@@ -89,8 +82,8 @@ export class VersionTable {
 
   /** Records a version in a transaction of its own, which the fence lets through only for rows that are in the table. */
   async record(place: Place, share: VersionShare, fence: OffsetMove): Promise<void> {
-    const statement = await this.statement(place, share);
-    if (statement === undefined) return;
+    if (!(await this.prepare(place))) return;
+    const statement = this.statement(place, share);
     try {
       await this.db.transaction([fence.statement, statement], ([moved]) =>
         Promise.resolve(fence.confirm(moved!)),
@@ -101,7 +94,8 @@ export class VersionTable {
     }
   }
 
-  private async prepare(place: Place): Promise<boolean> {
+  /** Makes the view if it is missing, and returns whether the sink has it. Call it outside any transaction. */
+  async prepare(place: Place): Promise<boolean> {
     if (this.isUsable || Date.now() < this.lookAt) return this.isUsable;
     const obstacle = await this.db
       .transaction([], () => this.make(place))

@@ -1,4 +1,4 @@
-import type { CommitWriter, Offsets } from '#libs/contracts/sink';
+import type { CommitWriter, Offsets, VersionShare } from '#libs/contracts/sink';
 import { requireFormat, TailraceError } from '#libs/core/errors';
 import { heldVersionOf, type HeldVersion, type Mark } from '#libs/engine/pipeline';
 import { groupOffsets, listOffsets, type GroupOffset } from '#libs/platform/kafka';
@@ -73,6 +73,8 @@ export class CommitPositions implements AuditPositions {
     requireFormat(positions.slots.get(SLOT.format) ?? FORMAT, FORMAT, "The sink's state in its target");
     await positions.readGroup();
     positions.canFollow = await positions.leadsOn();
+    if (!positions.held || new Journal(positions.auditNotes).owed)
+      await writer.recordVersion?.(positions.shareAt(undefined), positions.slots);
     if (!positions.canFollow) for (const partition of partitions) positions.settled.set(partition, 0);
     return positions;
   }
@@ -106,6 +108,11 @@ export class CommitPositions implements AuditPositions {
     return new Map(this.slots).set(SLOT.writes, Math.max(Date.now(), (this.slots.get(SLOT.writes) ?? 0) + 1));
   }
 
+  shareAt(held: HeldVersion | undefined): VersionShare {
+    const { partitions } = this.job.assignment;
+    return { held, partitions, partitionCount: partitions.length };
+  }
+
   reach(mark: Mark, slots: Offsets): void {
     if (this.needsRefill) for (const note of this.auditNotes.values()) note.owed = note.progress = undefined;
     this.slots = slots;
@@ -131,7 +138,7 @@ export class CommitPositions implements AuditPositions {
     if (text === this.committed.text && Date.now() - this.committed.at < IDLE_COMMIT_MS) return;
     await assignment.session.commit(assignment.topic, new Map(entries));
     this.committed = { text, at: Date.now() };
-    status.update({ version: held?.version, versionTime: held?.time });
+    status.update({ version: held?.version, versionTime: held?.time, whole: held });
   }
 
   /** The group's offsets are past the target's by records that are no events, which retention may have removed since. */

@@ -146,6 +146,7 @@ export class VersionWriter {
     }
     const refusal = await this.apply({
       ...{ schema: decoder.definition.schema, batches, mostChanges: stager.staged.count, to },
+      version: positions.shareAt(mark),
       skipEqual: positions.needsRefill ? (rows) => void (counts.equal = rows) : undefined,
     });
     if (!refusal) status.progress({ written: counts.written - counts.equal, deleted: counts.deleted });

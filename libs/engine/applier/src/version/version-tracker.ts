@@ -123,5 +123,6 @@ export class VersionTracker {
     if (held && held !== positions.held)
       this.restUntil = Date.now() + Math.min(LONGEST_REST_MS, (Date.now() - begun) / RECORDING_SHARE);
     positions.held = held;
+    this.job.status.update({ whole: held });
   }
 }

@@ -56,6 +56,18 @@ const GAUGES: Reading[] = [
   ],
   ['version', 'The source version last published or applied.', (report) => report.version],
   [
+    'whole_version',
+    "The newest source version of which a sink's partitions are whole in its target; -1 if there is none.",
+    ({ role, whole, partitions }) =>
+      role === 'sink' && partitions.length > 0 ? (whole?.version ?? -1) : undefined,
+  ],
+  [
+    'whole_version_timestamp_seconds',
+    'When the source made that version.',
+    ({ whole, partitions }) =>
+      whole?.time !== undefined && partitions.length > 0 ? whole.time / 1000 : undefined,
+  ],
+  [
     'throttle_use_ratio',
     'How much of its throttle a sink uses, from 0 to 1.',
     (report) => report.throttleUse,

@@ -154,7 +154,7 @@ async function pipelineStatus(
     const standing = definition && committed && standingOf(committed, definition, mark);
     const { version = null, time } = standing?.held ?? {};
     // Where workers note no version, all that tells is that nothing is on its way.
-    const isUnnoted = standing?.isUnnoted || (pipeline.source.type === 'delta' && !mark);
+    const isUnnoted = standing?.isUnnoted || (context.sourcePlugin(pipeline).hasCommits && !mark);
     const isAtRest =
       lag.rows === 0 &&
       standing &&

@@ -124,7 +124,7 @@ async function lookAtSource(
   const leastEpoch = wantsAll ? (checkpoint?.epoch ?? 0) : 0;
   const isOtherKind = definition !== undefined && definition.sourceType !== pipeline.source.type;
 
-  if (pipeline.source.type !== 'delta') {
+  if (!context.sourcePlugin(pipeline).hasCommits) {
     if (wantsAll) return { newest: undefined, leastEpoch, transforms };
     throw new TailraceError(
       'USAGE_NO_VERSIONS',

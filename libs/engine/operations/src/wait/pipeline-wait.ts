@@ -175,12 +175,14 @@ export class PipelineWait {
 
     const scope = `--pipeline ${name}${control.isPaused(name) ? '' : ` --sink ${sink.name}`}`;
     if (isPaused) return paused(`Sink ${sink.name}`, scope);
+    // A table that is new to an entry has no workers until the source has taken it up.
+    if (!standing) return { state: 'behind', reason: this.goal.unpublished };
     const own = this.judgeStage(`Sink ${sink.name}`, reports, replicas);
     const rows = holds ? undefined : this.judgeRows(sink, standing, reports, hasLooked || replicas === 0);
     const compactor = mark && !holds ? await this.judgeCompactor(sink, mark) : undefined;
     const doing = holds
       ? 'has yet to look at its target'
-      : standing?.isInDoubt
+      : standing.isInDoubt
         ? 'is comparing its target with the pipeline'
         : 'has yet to apply it';
     return mostPressing(own, rows, compactor, { state: 'behind', reason: `Sink ${sink.name} ${doing}.` });
@@ -188,20 +190,20 @@ export class PipelineWait {
 
   private judgeRows(
     sink: SinkConfig,
-    standing: SinkStanding | undefined,
+    standing: SinkStanding,
     reports: readonly Report[],
     hasLooked: boolean,
   ): Verdict | undefined {
     const audit = auditStatusOf(reports);
     if (
-      standing?.isInDoubt &&
+      standing.isInDoubt &&
       hasLooked &&
       audit?.warning &&
       !audit.running &&
       audit.missing + audit.different > 0
     )
       return { state: 'differs', reason: audit.warning };
-    if (!standing?.hasParked) return void this.parked.delete(sink.name);
+    if (!standing.hasParked) return void this.parked.delete(sink.name);
 
     const now = Date.now();
     const seen = this.parked.get(sink.name) ?? { since: now };

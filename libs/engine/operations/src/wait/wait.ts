@@ -21,7 +21,9 @@ const REST = { share: 1 / 20, leastMs: 20, mostMs: 250 };
 /** Without a timeout, what nothing is working on is waited for this long, which is enough for a restart. */
 const UNATTENDED_MS = 30_000;
 /** However short the timeout, the first look may take this long. So a timeout of zero asks how things stand. */
-const FIRST_LOOK_MS = 5000;
+const FIRST_LOOK_MS = 10_000;
+/** And sinks that have the version get this long to look at their targets. */
+const CONFIRM_MS = 3000;
 
 export interface WaitOptions {
   /** By default each source's newest, or all that it holds now. */
@@ -144,6 +146,7 @@ class Wait implements Asker {
 
   private async poll(signal: AbortSignal): Promise<WaitResult['outcome']> {
     const { timeoutMs = Infinity } = this.options;
+    const confirmBy = Date.now() + CONFIRM_MS;
     for (const backoff = new Backoff(100, 2000); ; signal.throwIfAborted()) {
       const begun = Date.now();
       const outcome = await this.round(signal).catch(async (error: unknown) => {
@@ -152,7 +155,8 @@ class Wait implements Asker {
         await sleep(backoff.next(), signal);
       });
       if (outcome) return outcome;
-      if (this.elapsedMs >= timeoutMs && !this.isOnlyUnconfirmed) return 'timeout';
+      if (this.elapsedMs >= timeoutMs && !(this.isOnlyUnconfirmed && Date.now() < confirmBy))
+        return 'timeout';
       const restMs = Math.min(Math.max(this.elapsedMs * REST.share, REST.leastMs), REST.mostMs);
       await sleep(Math.max(restMs, Math.min(Date.now() - begun, 1000)), signal);
     }

@@ -2,6 +2,7 @@ import type { SourceWarning } from '#libs/contracts/source';
 import { Bell } from '#libs/core/async';
 import type { Logger, TailraceError } from '#libs/core/errors';
 import type { AuditReport } from '../audit.js';
+import type { HeldVersion } from '../topics/marks.js';
 
 export type Role = 'source' | 'compactor' | 'sink';
 
@@ -26,6 +27,8 @@ export interface Report {
   /** The source version last published or applied, and when the source made it. */
   version?: number;
   versionTime?: number;
+  /** The newest version of which a sink's partitions are whole in its target. */
+  whole?: HeldVersion;
   /** Rows published, passed on or upserted. */
   written: number;
   deleted: number;
