@@ -1,8 +1,8 @@
 import type { DeltaTable } from '#libs/connectors/delta/log';
-import type { Source, SourceContext, Step } from '#libs/contracts/source';
+import { HISTORY_LOST, type Source, type SourceContext, type Step } from '#libs/contracts/source';
 import { sleep } from '#libs/core/async';
 import type { Column } from '#libs/core/change';
-import { addFinding, type Finding } from '#libs/core/errors';
+import { addFinding, hasCode, type Finding } from '#libs/core/errors';
 import type { Json } from '#libs/core/text';
 import { describeLocation } from '#libs/platform/storage';
 import { DeltaSource } from './delta-source.js';
@@ -78,7 +78,10 @@ export class NamedSource implements Source, Pick<DeltaSource, keyof DeltaSource>
   }
 
   commitAt(position: Json): ReturnType<DeltaSource['commitAt']> {
-    return this.use((source) => source.commitAt(position));
+    return this.use((source) => source.commitAt(position)).catch((error: unknown) => {
+      if (hasCode(error, HISTORY_LOST)) return undefined;
+      throw error;
+    });
   }
 
   onNews(listener: () => void): void {

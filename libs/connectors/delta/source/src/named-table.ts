@@ -8,6 +8,7 @@ import {
 import { hasCode, TailraceError } from '#libs/core/errors';
 import type { Engine } from '#libs/platform/duckdb';
 import { openStore } from '#libs/platform/storage';
+import { historyLost } from './lost-history.js';
 import type { DeltaSourceOptions } from './options.js';
 
 /** How often a name may turn out to stand for another table within one read. */
@@ -71,7 +72,7 @@ export class NamedTable {
         return await work(opened.table);
       } catch (error) {
         this.context.signal?.throwIfAborted();
-        if (error instanceof CatalogManagedError) this.opened = await this.openEntry(opened.entry, true);
+        if (error instanceof CatalogManagedError) await this.switchToCatalog(opened);
         else if (this.opened === opened && !hasCode(error, 'CATALOG_DENIED', 'SIGN_IN_FAILED'))
           await this.follow(0);
         if (this.opened === opened || tries === MOST_TRIES) throw error;
@@ -114,6 +115,18 @@ export class NamedTable {
     if (entry.unreadable) throw entry.unreadable;
     if (this.opened && isSameTable(this.opened.entry, entry)) this.opened.entry = entry;
     else this.opened = await this.openEntry(entry, entry.isCatalogManaged);
+  }
+
+  /** The log has a catalog-managed version. If the feature was dropped since, only the versions after that can be read. */
+  private async switchToCatalog({ entry, table }: Opened): Promise<void> {
+    try {
+      await table.head();
+    } catch (error) {
+      if (!(error instanceof CatalogManagedError)) throw error;
+      this.opened = await this.openEntry(entry, true);
+      return;
+    }
+    throw historyLost(`${entry.fullName} has stopped being catalog-managed`);
   }
 
   private async openEntry(entry: CatalogTable, isCatalogManaged: boolean): Promise<Opened> {

@@ -1,6 +1,7 @@
 import { logPath } from '#libs/connectors/delta/log';
 import { copyFileSync, cpSync, readdirSync, rmSync, writeFileSync } from 'node:fs';
 import { join } from 'node:path';
+import { protocol } from '../../scan/test/tables.js';
 import { NAME, useNamedTables } from './named-tables.js';
 
 const named = useNamedTables();
@@ -108,6 +109,23 @@ test('a start time finds a staged commit by its in-commit timestamp', async () =
 test('the log says that a table is catalog-managed where the catalog’s properties do not', async () => {
   await managed(1, { properties: {} });
   expect(await rows(await (await open()).next(undefined))).toEqual(['+0@1', '+1@1']);
+});
+
+test('a table is followed when it becomes catalog-managed, and resynced when it stops being so', async () => {
+  const table = await named.write([0]);
+  named.catalog.create(NAME, { location: table.path });
+  const source = await open();
+  const first = await source.next(undefined);
+  await table.commit({ append: [{ id: 1 }], actions: [protocol('catalogManaged')] });
+  named.catalog.alter(NAME, { log: { latest: 1, staged: [] } });
+  const upgrade = await source.next(first.position);
+  expect(await rows(upgrade)).toEqual(['+1@1']);
+  await table.commit({ append: [{ id: 2 }], actions: [protocol()] });
+  named.catalog.alter(NAME, { log: undefined });
+  await expect(source.next(upgrade.position)).rejects.toThrow(/^HISTORY_LOST.*stopped being catalog-managed/);
+  const snapshot = await source.snapshot(upgrade.position);
+  expect(await rows(snapshot)).toEqual(['+0@2', '+1@2', '+2@2']);
+  expect(await source.next(snapshot.position)).toBeUndefined();
 });
 
 test('it is refused by its path, and by a name in a catalog that does not manage it', async () => {
