@@ -9,6 +9,8 @@ import { chance } from './chance.js';
 import { COSMOS_FAULTS, scheduleCosmos } from './cosmos/faults.js';
 import { runCosmosTrial } from './cosmos/trial.js';
 import { FAULTS, schedule } from './faults.js';
+import { FILE_FAULTS, scheduleFiles } from './files/faults.js';
+import { runFilesTrial } from './files/trial.js';
 import { startServers } from './servers.js';
 import { runTrial } from './trial.js';
 import { wholeNumber } from './whole-number.js';
@@ -20,6 +22,7 @@ const flags = new Command('npm run test:faults --')
     (text) => text.split(',').map(wholeNumber),
     [1],
   )
+  .option('--files', "run the file source's trial in place of the Delta one")
   .option('--faults <count>', 'in each trial; the default is each kind once', wholeNumber)
   .option('--cosmos', 'run the Cosmos DB trial in place of the Delta one')
   .addOption(
@@ -42,6 +45,13 @@ function trials() {
     seed,
     faults: schedule(count, chance(seed, 'schedule')),
   });
+  const files = (seed) => ({
+    title: `Files, seed ${seed}`,
+    seed,
+    faults: scheduleFiles(flags.faults, chance(seed, 'schedule')),
+    run: runFilesTrial,
+  });
+  if (flags.files) return flags.seeds.map(files);
   const cosmos = (seed) => ({
     title: `Cosmos DB, seed ${seed}`,
     seed,
@@ -99,7 +109,7 @@ function runSuites() {
 for (const signal of ['SIGINT', 'SIGTERM']) process.on(signal, () => process.exit(1));
 const folder = mkdtempSync(join(tmpdir(), 'tailrace-faults-'));
 const passed = await runTrials(folder).catch((error) => console.error(error));
-for (const { kind } of [...FAULTS, ...COSMOS_FAULTS])
+for (const { kind } of [...FAULTS, ...COSMOS_FAULTS, ...FILE_FAULTS])
   if (counts.has(kind)) console.log(`${String(counts.get(kind)).padStart(6)}  ${kind}`);
 if (passed) rmSync(folder, { recursive: true, force: true });
 else console.error(`The logs and the data are kept in ${folder}.`);

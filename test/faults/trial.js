@@ -38,7 +38,7 @@ const configOf = (name, { wiredBrokers, registry }) => ({
 });
 
 /** What the faults can see of a running pipeline. */
-function lookouts(name, servers, history) {
+export function lookouts(name, servers, history) {
   const topics = ['checkpoints', 'customers.changes', 'customers.latest'].map((topic) => `${name}.${topic}`);
   const partitions = async () =>
     (await servers.admin((admin) => admin.fetchTopicMetadata({ topics }))).topics.flatMap(
