@@ -11,6 +11,10 @@ export const postgresSink: SinkPlugin<PostgresOptions> = {
   options: postgresOptions,
   tableKeys: { table: nameForTable },
   sharesTarget: ({ strategy }) => strategy === 'updateOnly',
+  wholeCommits({ strategy, deletes }) {
+    if (strategy === 'updateOnly') return "with strategy: updateOnly the table's rows are the application's";
+    return deletes !== 'ignore' || 'with deletes: ignore the table keeps rows that the source has lost';
+  },
   describe: describeTarget,
   storedOffsets: {
     reaches: ({ url }, target) => target.endsWith(` in ${describeDatabase(url)}`),

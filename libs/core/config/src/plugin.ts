@@ -13,6 +13,10 @@ export interface ConfigurablePlugin<Options = unknown> {
   tableKeys?: Record<string, (written: string, table: string) => string>;
   /** The key that names something in the catalog. Where it is given, the options get the config's `catalog` too. */
   catalogKey?: string;
+  /** For a source: its versions are commits, each a whole state of it. */
+  readonly hasCommits?: boolean;
+  /** For a sink that can have `consistency: commit`: true, or why it cannot with these options. */
+  wholeCommits?(options: Options): true | string;
 }
 
 export interface PluginCatalog {

@@ -161,6 +161,8 @@ export const wildcardSettings = z.strictObject({
 
 /** The keys that every sink has. A plug-in may add keys of its own under `throttle`. */
 export const sinkSettings = z.object({
+  /** With `commit`, a reader of the target sees only whole versions of the source. `row` if left out. */
+  consistency: z.enum(['row', 'commit']).optional(),
   throttle: z.object({ rowsPerSecond: number(z.number().positive()).optional() }).prefault({}),
   parked: z
     .strictObject({ retryEvery: duration.prefault('1m'), maxRows: integer(1).default(100_000) })

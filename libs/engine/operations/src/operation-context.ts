@@ -53,6 +53,7 @@ export class OperationContext {
 
   /** The topic that a sink reads. Without the sink's secrets its options cannot be read, and its group's offsets tell. */
   async feedOf(pipeline: string, sink: SinkConfig): Promise<Feed> {
+    if (sink.consistency === 'commit') return 'changes';
     const plugin = this.sinkPlugin(sink);
     if (!plugin.feed) return 'latest';
     try {

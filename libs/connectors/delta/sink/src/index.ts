@@ -9,6 +9,8 @@ export const deltaSink: SinkPlugin<DeltaSinkOptions> = {
   options: deltaSinkOptions,
   tableKeys: { path: pathForTable },
   feed: ({ mode }) => (mode === 'append' ? 'changes' : 'latest'),
+  wholeCommits: ({ mode }) =>
+    mode === 'merge' || 'with mode: append the table holds a history, and no one version',
   lingerMs: ({ linger }) => linger,
   describe: ({ path }) => describeLocation(path),
   open: async (options, context) => (await import('./delta-sink.js')).DeltaSink.open(options, context),

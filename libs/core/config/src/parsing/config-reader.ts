@@ -14,6 +14,7 @@ import type { PluginCatalog } from '../plugin.js';
 import { allowRereading } from '../rereading.js';
 import * as settings from '../settings.js';
 import { readEntry, type Tables } from './entry-reader.js';
+import { consistencyProblem } from './consistency.js';
 import { readPart, type Part, type PartContext } from './part.js';
 import { withPemText } from './pem.js';
 import { configError, type Problem } from './problems.js';
@@ -160,6 +161,11 @@ export class ConfigReader {
     const sinks = [...entriesOf(entriesOf(tree).get('sinks'))].map(([sink, written]) =>
       this.sink(name, sink, written, tables.sinks),
     );
+    for (const sink of sinks)
+      this.refuse(
+        [...path, 'sinks', sink.name, 'consistency'],
+        consistencyProblem(this.plugins, source, sink),
+      );
     return { ...own, name, source, sinks } as PipelineConfig;
   }
 

@@ -1,5 +1,5 @@
 import { Change } from '#libs/contracts/sink';
-import { Lazy } from '#libs/core/async';
+import { inBackground, Lazy } from '#libs/core/async';
 import {
   ByteReader,
   ByteWriter,
@@ -39,7 +39,8 @@ export class StagedChanges {
   private inMemory = new ByteWriter();
   private spill: KeyedSpill | undefined;
   private readonly views = new WordViews();
-  private readonly scratch = new Lazy(() => this.openScratch());
+  private scratch = new Lazy(() => this.openScratch());
+  private closing: Promise<unknown> | undefined;
 
   constructor(
     private readonly kafka: KafkaContext,
@@ -104,8 +105,10 @@ export class StagedChanges {
     if (batch.length > 0) yield batch;
   }
 
+  /** Gives up the scratch folder too, since a process may serve many sinks that seldom need one. */
   clear(): void {
     this.spill?.close();
+    this.closing = inBackground(Promise.all([this.closing, this.closeScratch()]).then(() => undefined));
     this.spill = undefined;
     this.clearMemory();
     this.count = 0;
@@ -114,7 +117,13 @@ export class StagedChanges {
 
   async close(): Promise<void> {
     this.clear();
-    const scratch = await this.scratch.ifOpen();
+    await this.closing;
+  }
+
+  private async closeScratch(): Promise<void> {
+    const opened = this.scratch.ifOpen();
+    this.scratch = new Lazy(() => this.openScratch());
+    const scratch = await opened;
     scratch?.session.close();
     await scratch?.engine.close();
   }
