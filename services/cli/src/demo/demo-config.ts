@@ -24,6 +24,12 @@ export function demoConfig(stack: StackVariables): string {
           sinks: {
             app: { type: 'postgres', url: stack.DATABASE_URL, table: `${DEMO_SCHEMA}.customers` },
             web: { ...cosmos('customers'), ...throttled },
+            reports: {
+              type: 'postgres',
+              url: stack.DATABASE_URL,
+              table: `${DEMO_SCHEMA}.reports`,
+              consistency: 'commit',
+            },
           },
         },
         orders: {

@@ -39,6 +39,14 @@ export class Shop {
     return new Map(rows.map((row) => [row.customer_id!, row]));
   }
 
+  /** Changes with any value of the table that reports are made from. */
+  async reportDigest(): Promise<string> {
+    const { rows } = await this.postgres.query<{ digest: string }>(
+      `SELECT md5(string_agg(r::text, ',' ORDER BY customer_id)) AS digest FROM ${DEMO_SCHEMA}.reports r`,
+    );
+    return rows[0]!.digest;
+  }
+
   async placeOrders(count: number): Promise<void> {
     for (let left = count; left > 0; left--) {
       const n = this.orders++;

@@ -6,6 +6,7 @@ import { say, sinksOf } from '../operate/session.js';
 import type { ServiceProcesses } from '../run/service-processes.js';
 import type { SampleTable } from './sample-table.js';
 import type { Shop } from './shop.js';
+import { WholeReads } from './whole-reads.js';
 
 const FIRST_ORDERS = 20;
 /** It reads a table that the `orders` pipeline has yet to make, and so starts paused. */
@@ -28,14 +29,19 @@ export async function tellStory(stage: Stage): Promise<boolean> {
   await settle(stage);
   let before = await shop.customers();
   say(`  version 0, snapshot: ${count(before.size)} customer profiles loaded`);
+  const reader = new WholeReads(shop);
   while (table.hasNext) {
-    const operation = table.next().toLowerCase();
-    const took = await settle(stage);
+    const [operation, took] = await reader.during(
+      async () => [table.next().toLowerCase(), await settle(stage)] as const,
+    );
     const after = await shop.customers();
     const [totals, example] = describeChanges(before, after);
     say(`  version ${table.version}, ${operation}: ${totals}, in both within ${took} ms\n    ${example}`);
     before = after;
   }
+  say(
+    `  meanwhile, ${count(reader.reads)} reads of a table with consistency: commit; ${reader.torn} saw a part of a commit`,
+  );
 
   say('\nCosmos DB → Delta → Cosmos DB');
   await shop.placeOrders(FIRST_ORDERS);
@@ -48,7 +54,7 @@ export async function tellStory(stage: Stage): Promise<boolean> {
   say(
     `  each came back with its total\n    order-1: ${order.quantity} × ${order.unit_cents} = ${order.total_cents} cents`,
   );
-  return compare(stage);
+  return (await compare(stage)) && reader.torn === 0;
 }
 
 /** Waits until all that exists has been applied, and returns how many milliseconds that took. */
