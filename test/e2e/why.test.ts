@@ -3,6 +3,7 @@ import { OperationContext } from '#libs/engine/operations';
 import { tellRow } from '#libs/engine/operations/why';
 import { KafkaContext } from '#libs/engine/pipeline';
 import { configOn, plugins } from '#services/cli';
+import { startConsole } from '#services/console';
 import { query } from '#test/customers';
 import { DeltaTable } from '#test/delta-table';
 import { createProject, temporaryFolder } from '#test/project';
@@ -26,7 +27,7 @@ const pipelines = {
   },
   lines: { source: { type: 'files', path: './lines', settle: '0s' }, key: 'id', sinks: into('lines') },
 };
-const project = createProject({ pipelines }, folder);
+const project = createProject({ pipelines, console: { port: 0 } }, folder);
 const person = (id, name = `Person ${id}`, score = 1) => ({ id, name, score });
 let people;
 let open;
@@ -135,6 +136,22 @@ test('the command blames another writer for an edited row, and folds its long va
   expect(status).toBe(0);
   expect(stdout).toContain('app: It has other values, in name. Nothing is on its way');
   expect(stdout).toMatch(/ {2}name is "x{79}… \(5,002 characters\), and should be "Person 5"\n/);
+});
+
+test("the console's look-up gives the same story, beside the fields that it had", async () => {
+  const config = configOn(project.file, undefined);
+  const { url, close } = await startConsole({ config, pipelines: config.pipelines, log: silentLogger });
+  try {
+    const response = await fetch(`${url}/api/pipelines/people/lookup`, {
+      method: 'POST',
+      headers: { 'content-type': 'application/json', 'x-tailrace-console': '1' },
+      body: JSON.stringify({ key: '8' }),
+    });
+    const sides = ['source', 'app'].map((label) => ({ label, cells: null }));
+    expect(await response.json()).toEqual({ ...(await why('people', '8')), key: '{"id":8}', sides });
+  } finally {
+    await close();
+  }
 });
 
 test('follows a change from stage to stage, and up to a hold', async () => {

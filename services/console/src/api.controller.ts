@@ -5,16 +5,14 @@ import {
   entryWarnings,
   FEW_PIPELINES,
   listParked,
-  lookUpKey,
   overviewOf,
   requestResync,
   shareTableWarnings,
-  type Found,
 } from '#libs/engine/operations';
 import { readRejected } from '#libs/engine/pipeline';
 import { Body, Controller, Get, HttpException, Param, Post } from '@nestjs/common';
 import { z } from 'zod';
-import { cellsOf } from './cells.js';
+import { lookupAnswer } from './cells.js';
 import { ConsoleService } from './console.service.js';
 
 const MOST_LISTED = 100;
@@ -83,13 +81,8 @@ export class ApiController {
     const { key } = z.strictObject({ key: z.string() }).parse(body);
     const pipeline = this.pipeline(name);
     return this.read(async () => {
-      const found = await lookUpKey(this.service.context, pipeline, key, this.service.signal);
-      const side = (label: string, each: Found): object =>
-        'error' in each ? { label, error: each.error } : { label, cells: cellsOf(each.row) };
-      return {
-        key: found.key,
-        sides: [side('source', found.source), ...found.sinks.map((sink) => side(sink.name, sink))],
-      };
+      const { tellRow } = await import('#libs/engine/operations/why');
+      return lookupAnswer(await tellRow(this.service.context, pipeline, key, this.service.signal));
     });
   }
 

@@ -44,6 +44,8 @@ beforeAll(async () => {
     delete: [0],
   });
   expect((await project.runOnce()).errors).toEqual([]);
+  // For the plan to have a row to show.
+  await table.commit({ upsert: [{ id: 1, name: 'Customer 1', score: 6 }] });
 });
 
 const recordsOf = async (name) => (await events(topic(name))).map(({ key, value }) => ({ key, value }));
@@ -58,15 +60,22 @@ test.each([
   expect(withoutTimes(records)).toEqual(expect.arrayContaining(withoutTimes(documented)));
 });
 
-test.each(['check', 'topics', 'status', 'wait', 'verify', 'parked list', 'parked rejected'])(
-  '"%s --json" prints the members and types of its sample',
-  async (command) => {
-    const { stdout } = await project.cli([
-      ...command.split(' '),
-      '--json',
-      ...(command === 'wait' ? ['--timeout', '0'] : []),
-    ]);
-    const [sample] = samples('json-output', `\`${command}\``);
-    expectShape(JSON.parse(command === 'topics' ? stdout : stdout.split('\n')[0]), sample);
-  },
-);
+test.each([
+  'check',
+  'topics',
+  'status',
+  'wait',
+  'verify',
+  'plan',
+  'why --key 1',
+  'parked list',
+  'parked rejected',
+])('"%s --json" prints the members and types of its sample', async (command) => {
+  const { stdout } = await project.cli([
+    ...command.split(' '),
+    '--json',
+    ...(command === 'wait' ? ['--timeout', '0'] : []),
+  ]);
+  const [sample] = samples('json-output', `\`${command.split(' --')[0]}\``);
+  expectShape(JSON.parse(command === 'topics' ? stdout : stdout.split('\n')[0]), sample);
+});

@@ -10,6 +10,7 @@ import {
   type Offsets,
   type SinkContext,
   type VersionShare,
+  type TargetPlan,
   type Writer,
 } from '#libs/contracts/sink';
 import { encodedRow, type PipelineSchema, type Row } from '#libs/core/change';
@@ -18,6 +19,7 @@ import { locate } from './catalog/catalog.js';
 import { inspect, type Layout } from './catalog/layout.js';
 import { checkTarget } from './check/check.js';
 import { PostgresCommitWriter } from './commits/commit-writer.js';
+import { planTarget } from './check/plan.js';
 import { Connection } from './connection/connection.js';
 import { describeDatabase } from './connection/database-url.js';
 import { explain } from './connection/sql-errors.js';
@@ -150,6 +152,12 @@ export class PostgresSink implements CommitSink {
   tolerates(): DifferenceKind[] {
     if (this.options.strategy === 'updateOnly') return ['missing', 'extra'];
     return this.options.deletes === 'ignore' ? ['extra'] : [];
+  }
+
+  plan(schema: PipelineSchema): Promise<TargetPlan> {
+    return this.explained(async () =>
+      planTarget(this.db, this.options, this.offsets, await this.inspect(schema)),
+    );
   }
 
   async check(schema: PipelineSchema): Promise<Finding[]> {

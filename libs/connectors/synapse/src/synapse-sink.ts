@@ -1,4 +1,4 @@
-import type { Batch, Offsets, Sink, SinkContext, Writer } from '#libs/contracts/sink';
+import type { Batch, Offsets, Sink, SinkContext, TargetPlan, Writer } from '#libs/contracts/sink';
 import { Lazy } from '#libs/core/async';
 import type { PipelineSchema, Row } from '#libs/core/change';
 import { addFinding, hasCode, messageOf, TailraceError, type Finding } from '#libs/core/errors';
@@ -68,6 +68,31 @@ export class SynapseSink implements Sink {
     mapping.checkInsertable();
     await own.add(mapping.columns.map(({ target }) => target));
     this.mapping = mapping;
+  }
+
+  async plan(given: PipelineSchema): Promise<TargetPlan> {
+    const { options } = this;
+    checkNames(given);
+    const pool = await this.pool();
+    const targets = await this.targets();
+    const own = await OwnColumns.load(pool, this.offsets.name, targets);
+    const schema = await own.keepClear(options.table, given);
+    const changes = options.create ? planTypeChanges(schema, targets, options) : [];
+    const found = this.mappingOf(schema, options.create ? targets : await this.followTypes(schema, targets));
+    if (!found || found.missing.length > 0) this.mayCreate(found);
+    found?.checkInsertable();
+    const lacksSchema = !found && (await pool.run(statements.findSchema(options.table))).length === 0;
+    const offsets = await this.offsets.read(pool);
+    return {
+      statements: [
+        ...changes.flatMap((change) => change.statements),
+        ...(lacksSchema ? [statements.createSchema(options.table)] : []),
+        ...(offsets ? [] : [this.offsets.creation]),
+        ...(found ? [] : [statements.createTable(schema, options, this.offsets.name)]),
+        ...(found?.missing ?? []).map((column) => statements.addColumn(column, options)),
+      ],
+      offsets: (found && offsets) ?? new Map(),
+    };
   }
 
   async claim(partitions: number[]): Promise<Offsets> {

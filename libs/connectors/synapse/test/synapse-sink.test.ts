@@ -483,3 +483,13 @@ describe("a new column with the name of one of the application's", () => {
     ]);
   });
 });
+
+test('a plan sends only queries, and gives the statements that prepare then runs', async () => {
+  const pool = await open();
+  pool.columns = EVERY_TYPE.length - 2;
+  const { statements } = await pool.sink.plan!(SCHEMA);
+  expect(pool.statements.filter((sql) => /CREATE|ALTER|INSERT|UPDATE|DELETE/.test(sql))).toEqual([]);
+  await pool.sink.prepare(SCHEMA);
+  expect(statements).toHaveLength(3);
+  expect(statements).toEqual(pool.statements.filter((sql) => /CREATE|ALTER/.test(sql)));
+});

@@ -1,7 +1,7 @@
 import type { Command } from 'commander';
 import { examples } from '../examples.js';
 import { onConfig, parseCount } from '../flags.js';
-import type { Filter } from '../project.js';
+import { action } from './operations.js';
 
 export function register(program: Command): void {
   onConfig(program, 'plan', 'show what a run would do to each target, and change nothing')
@@ -14,13 +14,7 @@ export function register(program: Command): void {
         ['See more of what a held commit would delete', 'plan --pipeline customers --samples 50'],
       ),
     )
-    .action(async (file: string, flags: Filter & { samples: number }) => {
-      const [{ operate }, { plan }] = await Promise.all([
-        import('../operate/session.js'),
-        import('../operate/plan.js'),
-      ]);
-      await operate(file, flags, (operation) => plan(operation, flags), { fresh: true });
-    });
+    .action(action(async () => (await import('../operate/plan.js')).plan, { fresh: true }));
 
   onConfig(program, 'why', "tell one row's story, from the source to each target")
     .requiredOption('--key <key>', 'its value, or for several columns a JSON object')
@@ -32,11 +26,5 @@ export function register(program: Command): void {
         ['Give a key of two columns', 'why --pipeline orders --key \'{"region":"EU","id":7}\''],
       ),
     )
-    .action(async (file: string, flags: Filter & { key: string }) => {
-      const [{ operate }, { why }] = await Promise.all([
-        import('../operate/session.js'),
-        import('../operate/why.js'),
-      ]);
-      await operate(file, flags, (operation) => why(operation, flags));
-    });
+    .action(action(async () => (await import('../operate/why.js')).why));
 }

@@ -1,15 +1,14 @@
-import type { LoadOptions } from '#libs/core/config';
 import { TailraceError } from '#libs/core/errors';
 import { Option, type Command } from 'commander';
 import { examples } from '../examples.js';
 import { onConfig, parseCount, parseDuration, parseVersion } from '../flags.js';
-import type { Operation } from '../operate/session.js';
+import type { OperateOptions, Operation } from '../operate/session.js';
 import type { Filter } from '../project.js';
 
 /** An action that loads its code only when it runs. */
-function action<Flags extends object>(
+export function action<Flags extends object>(
   load: () => Promise<(operation: Operation, flags: Flags) => Promise<number | void>>,
-  options?: LoadOptions,
+  options?: OperateOptions,
 ): (file: string, flags: Flags) => Promise<void> {
   return async (file, flags) => {
     const [{ operate }, command] = await Promise.all([import('../operate/session.js'), load()]);

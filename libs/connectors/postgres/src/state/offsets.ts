@@ -29,6 +29,14 @@ export class OffsetStore {
 
   constructor(private readonly name: Pick<SinkContext, 'pipeline' | 'sink' | 'stream'>) {}
 
+  /** What is stored, without taking it over. */
+  async read(db: Connection, place: Place): Promise<Offsets> {
+    const { rows } = await db.query<{ partition: number; next_offset: string }>(
+      `SELECT partition, next_offset FROM ${place.offsets} WHERE ${this.mine(place)} AND next_offset IS NOT NULL`,
+    );
+    return new Map(rows.map((row) => [row.partition, Number(row.next_offset)]));
+  }
+
   async claim(db: Connection, place: Place, partitions: number[]): Promise<Offsets> {
     const { pipeline, sink } = this.name;
     const list = listOf(partitions);

@@ -28,18 +28,25 @@ export class OffsetTable {
       .join(' AND ');
   }
 
-  async create(pool: Pool): Promise<void> {
+  get creation(): string {
     const text = `nvarchar(256) COLLATE ${EXACT_COLLATION}`;
-    await create(
-      pool,
-      `IF ${objectId(this.name)} IS NULL
+    return `IF ${objectId(this.name)} IS NULL
 BEGIN
 CREATE TABLE ${this.table} (pipeline ${text} NOT NULL, sink ${text} NOT NULL, stream ${text} NOT NULL,
   partition_id int NOT NULL, next_offset bigint NULL, owner_id nvarchar(36) NOT NULL, batch_id nvarchar(36) NULL,
   format_version int NOT NULL)
 WITH (DISTRIBUTION = ROUND_ROBIN, HEAP);
-END;`,
-    );
+END;`;
+  }
+
+  create(pool: Pool): Promise<void> {
+    return create(pool, this.creation);
+  }
+
+  /** What is stored, without taking it over. Undefined if the table does not exist. */
+  async read(pool: Pool): Promise<Offsets | undefined> {
+    const [[id] = []] = await pool.run(`SELECT ${objectId(this.name)} AS id;`);
+    return id ? this.select(pool, this.scope) : undefined;
   }
 
   async claim(pool: Pool, partitions: number[]): Promise<Offsets> {
@@ -57,6 +64,11 @@ COMMIT TRANSACTION;
 SELECT 'done' AS outcome;`,
     );
     this.claimed = partitions;
+    return this.select(pool, mine);
+  }
+
+  private async select(pool: Pool, mine: string): Promise<Offsets> {
+    const { table } = this;
     const rows = (await pool.run(
       `SELECT partition_id, CAST(next_offset AS varchar(20)) AS next_offset, format_version FROM ${table} WHERE ${mine};`,
     )) as [partition: number, offset: string | null, format: number][];
