@@ -189,6 +189,21 @@ describe('the plan of a pipeline', () => {
     expect(sinks[0].changes.samples.at(-1)).toMatchObject({ action: 'delete', key: '{"id":500}' });
   });
 
+  test('of a sink with consistency: commit counts the extra rows that its first version deletes', async () => {
+    await query(`INSERT INTO ${target}2 (id) VALUES (501)`);
+    own.reconfigure({
+      where: 'id < 30',
+      derive: { name: "CASE WHEN id < 5 THEN 'Hidden' ELSE name END" },
+      sinks: {
+        other: { type: 'postgres', url: env.DATABASE_URL, table: `${target}2`, consistency: 'commit' },
+      },
+    });
+    await planAndRun(project, `${target}2`, { insert: 0, update: 0, delete: 1 });
+    await query(`INSERT INTO ${target}2 (id) VALUES (502)`);
+    await table.commit({ delete: [20, 21] });
+    await planAndRun(project, `${target}2`, { insert: 0, update: 0, delete: 2 });
+  });
+
   test('names what would stop a sink or the source', async () => {
     own.reconfigure({ derive: { extra: '1' } }, { ddl: 'never' });
     expect((await plan(project)).sinks[0]).toMatchObject({

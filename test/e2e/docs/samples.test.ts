@@ -45,7 +45,7 @@ beforeAll(async () => {
   });
   expect((await project.runOnce()).errors).toEqual([]);
   // For the plan to have a row to show.
-  await table.commit({ upsert: [{ id: 1, name: 'Customer 1', score: 6 }] });
+  await table.commit({ upsert: [{ id: 2, name: 'Customer 2', score: 6 }] });
 });
 
 const recordsOf = async (name) => (await events(topic(name))).map(({ key, value }) => ({ key, value }));

@@ -84,7 +84,7 @@ async function fillIn(plan: SinkPlan, subject: Subject, options: PlanOptions): P
   plan.statements = own.statements;
 
   const feed = await context.feedOf(pipeline.name, sink);
-  const writesWholeVersions = (sink as { consistency?: string }).consistency === 'commit';
+  const writesWholeVersions = sink.consistency === 'commit';
   const place = { pipeline, sink, writesWholeVersions, feed, target, plan: own };
   const outlook = resumed && (await outlookOf(context.kafka, { ...place, definition: resumed }));
   const reader = await encodedReaderOf(target, schema);
