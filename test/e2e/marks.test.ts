@@ -1,5 +1,8 @@
+import { Checkpoints } from '#libs/engine/pipeline';
+import { Producer } from '#libs/platform/kafka';
 import { lakes, load } from '#test/lakes';
 import { rawRecords, send } from '#test/topics';
+import { jest } from '@jest/globals';
 import { statSync } from 'node:fs';
 import { join } from 'node:path';
 
@@ -21,12 +24,19 @@ test('marks where each whole version ends, past a stranger’s record, up to a h
   };
   const marks = [];
 
+  const [written, flushed] = [
+    jest.spyOn(Checkpoints.prototype, 'writeMark'),
+    jest.spyOn(Producer.prototype, 'flush'),
+  ];
+  const lastCall = (spy) => spy.mock.invocationCallOrder.at(-1);
   const running = await project.start({ roles });
   for (let version = 0; version < 6; version++) {
     if (version === 4) await send(topic, [{ partition: 0, key: 'a', value: 'b' }]);
     if (version > 0) await tables.rows.commit({ append: load(2, 10, 100 * version) });
     expect((await running.drain()).source().failures).toBe(0);
     await expectMarkAt(version, 20 + 10 * version);
+    // Once offsets have proved predictable, the mark travels with the events.
+    if (version === 3) expect(lastCall(written)).toBeLessThan(lastCall(flushed));
   }
   await running.stop();
 

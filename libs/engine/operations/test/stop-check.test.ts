@@ -2,12 +2,13 @@ import { StopCheck } from '../src/wait/stop-check.js';
 
 const stopped = (at) => [{ state: 'stopped', error: { code: 'X', message: 'X: no', at } }];
 const judged = (reports) => {
-  const check = new StopCheck(1000, () => undefined);
+  const check = new StopCheck(() => undefined);
   return reports.map((each) => check.judge(each, 1)?.at);
 };
 
 test('a stop stands once the worker has failed again, and not if it has recovered', () => {
-  expect(judged([stopped(900), stopped(900), stopped(1100)])).toEqual([undefined, undefined, 1100]);
+  const later = Date.now() + 60_000;
+  expect(judged([stopped(900), stopped(900), stopped(later)])).toEqual([undefined, undefined, later]);
   expect(judged([stopped(900), [{ state: 'running', error: { at: 900 } }]])).toEqual([undefined, undefined]);
 });
 

@@ -41,8 +41,6 @@ type Verdict = Pick<TargetWait, 'state' | 'reason'> & { code?: string };
 
 /** What all pipelines of a wait share. */
 export interface Asker {
-  /** When the first request was made. */
-  since: number;
   /** The request to look at the targets that the pipeline's sinks must have served. Zero if none could be made. */
   ticketOf(pipeline: string): number;
   /** Has the pipeline's stopped workers try again, and its sinks retry their parked rows. */
@@ -203,6 +201,12 @@ export class PipelineWait {
       audit.missing + audit.different > 0
     )
       return { state: 'differs', reason: audit.warning };
+    const error = standing.isInDoubt && reports.find((report) => report.audit?.error)?.audit!.error;
+    if (error)
+      return {
+        state: 'behind',
+        reason: `Sink ${sink.name} could not compare its target, and will try again. ${error}`,
+      };
     if (!standing.hasParked) return void this.parked.delete(sink.name);
 
     const now = Date.now();
@@ -232,8 +236,7 @@ export class PipelineWait {
   /** Undefined for one that is at work. */
   private judgeStage(stage: string, reports: readonly Report[], replicas: number): Verdict | undefined {
     const { asker, stops } = this;
-    if (!stops.has(stage))
-      stops.set(stage, new StopCheck(asker.since, () => asker.askAgain(this.pipeline.name)));
+    if (!stops.has(stage)) stops.set(stage, new StopCheck(() => asker.askAgain(this.pipeline.name)));
     const stop = stops.get(stage)!.judge(reports, replicas);
     if (stop) {
       const state = ['MASS_DELETE_HELD', 'COMMIT_HELD'].includes(stop.code) ? 'held' : 'stopped';

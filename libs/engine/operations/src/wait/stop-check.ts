@@ -14,12 +14,8 @@ type Failure = NonNullable<Report['error']>;
 export class StopCheck {
   private first: { seenAt: number; failedAt: Set<number> } | undefined;
 
-  constructor(
-    /** When the workers were first asked to try again. */
-    private readonly askedAt: number,
-    /** Asks them once more. */
-    private readonly ask: () => void,
-  ) {}
+  /** `ask` has the workers try again. */
+  constructor(private readonly ask: () => void) {}
 
   /** The failure, if these reports of one stage show a stop that stands. */
   judge(reports: readonly Report[], replicas: number): Failure | undefined {
@@ -33,7 +29,7 @@ export class StopCheck {
     const isNew = !failedAt.has(newest.at);
     failedAt.add(newest.at);
     // The worker's clock may be behind, and then only the number of its failures tells.
-    const hasFailedAgain = !isFirstSight && isNew && (newest.at >= this.askedAt || failedAt.size > 2);
+    const hasFailedAgain = !isFirstSight && isNew && (newest.at >= seenAt || failedAt.size > 2);
     if (hasFailedAgain || Date.now() - seenAt > (replicas === 0 ? STARTING_MS : UNANSWERED_MS)) return newest;
     if (isNew) this.ask();
     return undefined;

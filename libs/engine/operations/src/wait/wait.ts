@@ -65,7 +65,7 @@ export async function waitForVersion(
 }
 
 class Wait implements Asker {
-  readonly since = Date.now();
+  private readonly since = Date.now();
   private readonly kafka: KafkaContext;
   private readonly waits: PipelineWait[] = [];
   private readonly toAsk = new Set<string>();
