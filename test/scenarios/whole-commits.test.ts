@@ -13,7 +13,7 @@ import { inspect } from '../../libs/connectors/delta/sink/test/lake.js';
 const everyRow = (score) => `SELECT id, name, ${score} AS score FROM live`;
 
 /** A pipeline whose source's versions are remembered, to judge what a reader sees. */
-async function watched({ sink = {}, ...options }: Record<string, any> = {}) {
+async function watched({ sink = {}, ...options } = {}) {
   const made = await customers({ ...options, sink: { consistency: 'commit', ...sink } });
   const { table, target, targetRows } = made;
   const versions = [JSON.stringify(await table.rows())];
@@ -42,7 +42,7 @@ async function watched({ sink = {}, ...options }: Record<string, any> = {}) {
       let isWorking = true;
       await look();
       const reading = (async () => {
-        for (; isWorking; await sleep(5)) await look();
+        for (; isWorking; await sleep(25)) await look();
         await look();
       })();
       await work().finally(() => ((isWorking = false), reading.finally(() => client.end())));

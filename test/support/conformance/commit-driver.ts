@@ -30,8 +30,8 @@ export async function driveCommits(sink, firstSchema) {
         ...deletes.map((key) => Change.of(codecs, stamp, [key], null)),
         ...rows.map((row) => Change.of(codecs, stamp, [row[0]], row)),
       ].map((change, offset) => Object.assign(change, { offset }));
-      async function* batches(only = (_place) => true) {
-        const wanted = changes.filter(({ offset }) => only(offset));
+      async function* batches(only?) {
+        const wanted = changes.filter(({ offset }) => only?.(offset) ?? true);
         for (let at = 0; at < wanted.length; at += batchRows) {
           yield wanted.slice(at, at + batchRows);
           await between?.();

@@ -171,7 +171,6 @@ export class VersionWriter {
     const to = changes.length > 0 ? positions.slotsAfterWrite() : positions.slots;
     const refusal = await this.apply({
       ...{ schema: this.decoder.definition.schema, mostChanges: changes.length, to },
-      // eslint-disable-next-line @typescript-eslint/require-await
       async *batches(only) {
         if (numbered.length > 0) yield numbered.filter(({ offset }) => only?.(offset) ?? true);
       },

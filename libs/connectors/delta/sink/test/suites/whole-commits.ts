@@ -50,7 +50,7 @@ describe('whole commits', () => {
     const path = newPath();
     const sink = await openSink({ path, changeFeed: true });
     // So that each batch is a merge of its own.
-    Object.assign((sink as any).writer.limits, { memoryBytes: 16 * 1024 });
+    Object.assign(sink['writer'].limits, { memoryBytes: 16 * 1024 });
     const writer = await driveCommits(sink, customers);
     const long = (ids, letter) => ids.map((id) => [id, letter.repeat(6000)]);
     await writer.apply({ rows: long([0, 1, 2], 'a') });
