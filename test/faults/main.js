@@ -6,6 +6,7 @@ import { tmpdir } from 'node:os';
 import { join } from 'node:path';
 import { BREAKAGES, copyBuild } from './build-copy.js';
 import { chance } from './chance.js';
+import { RESYNC, runCommitTrial, TORN_READ } from './commits/trial.js';
 import { COSMOS_FAULTS, scheduleCosmos } from './cosmos/faults.js';
 import { runCosmosTrial } from './cosmos/trial.js';
 import { FAULTS, schedule } from './faults.js';
@@ -25,6 +26,12 @@ const flags = new Command('npm run test:faults --')
   .option('--files', "run the file source's trial in place of the Delta one")
   .option('--faults <count>', 'in each trial; the default is each kind once', wholeNumber)
   .option('--cosmos', 'run the Cosmos DB trial in place of the Delta one')
+  .addOption(
+    new Option(
+      '--consistency <kind>',
+      'run the trial of whole commits; with row it passes only if a read is torn',
+    ).choices(['commit', 'row']),
+  )
   .addOption(
     new Option('--break <safeguard...>', 'remove it, and pass only if the oracle objects').choices(
       Object.keys(BREAKAGES),
@@ -58,11 +65,27 @@ function trials() {
     faults: scheduleCosmos(flags.faults, chance(seed, 'schedule')),
     run: runCosmosTrial,
   });
+  const whole = (seed) => ({
+    title: `With consistency: ${flags.consistency}, seed ${seed}`,
+    seed,
+    faults: delta(seed).faults.flatMap((fault, at) => (at % 10 === 0 ? [RESYNC, fault] : fault)),
+    run: runCommitTrial,
+    consistency: flags.consistency,
+    mustFind: flags.consistency === 'row' ? TORN_READ : undefined,
+  });
+  if (flags.consistency) return flags.seeds.map(whole);
   if (!flags.break) return flags.seeds.map(flags.cosmos ? cosmos : delta);
   return flags.break.map((safeguard) => {
     const breakage = BREAKAGES[safeguard];
     const faults = FAULTS.filter(({ kind }) => breakage.faults.includes(kind));
-    return { title: `With no ${safeguard}`, seed: flags.seeds[0], faults: [...faults, ...faults], breakage };
+    const title = `With no ${safeguard}`;
+    return {
+      title,
+      seed: flags.seeds[0],
+      faults: [...faults, ...faults],
+      breakage,
+      mustFind: breakage.finding,
+    };
   });
 }
 
@@ -82,15 +105,17 @@ async function runTrials(folder) {
   };
   let passed = true;
   try {
-    for (const { title, breakage, run = runTrial, ...trial } of planned) {
+    for (const { title, mustFind, run = runTrial, ...trial } of planned) {
       say(title);
-      const { findings, changes } = await run({ ...trial, servers, onFault });
-      const ok = breakage
-        ? findings.some((finding) => breakage.finding.test(finding))
-        : findings.length === 0;
+      const {
+        findings,
+        changes,
+        counts: done = `${changes} changes`,
+      } = await run({ ...trial, servers, onFault });
+      const ok = mustFind ? findings.some((finding) => mustFind.test(finding)) : findings.length === 0;
       for (const finding of findings.slice(0, 10)) say(`  ! ${finding}`);
       say(
-        `${title}: ${trial.faults.length} faults, ${changes} changes, ${findings.length} findings: ${ok ? 'passed' : 'FAILED'}`,
+        `${title}: ${trial.faults.length} faults, ${done}, ${findings.length} findings: ${ok ? 'passed' : 'FAILED'}`,
       );
       passed &&= ok;
     }
@@ -109,7 +134,7 @@ function runSuites() {
 for (const signal of ['SIGINT', 'SIGTERM']) process.on(signal, () => process.exit(1));
 const folder = mkdtempSync(join(tmpdir(), 'tailrace-faults-'));
 const passed = await runTrials(folder).catch((error) => console.error(error));
-for (const { kind } of [...FAULTS, ...COSMOS_FAULTS, ...FILE_FAULTS])
+for (const { kind } of [...FAULTS, RESYNC, ...COSMOS_FAULTS, ...FILE_FAULTS])
   if (counts.has(kind)) console.log(`${String(counts.get(kind)).padStart(6)}  ${kind}`);
 if (passed) rmSync(folder, { recursive: true, force: true });
 else console.error(`The logs and the data are kept in ${folder}.`);

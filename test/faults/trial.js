@@ -19,7 +19,7 @@ import {
 const ROLES = ['source', 'compactor', 'sink'];
 const GROUPS = { source: 'source', compactor: 'customers.compactor', sink: 'customers.app' };
 
-const configOf = (name, { wiredBrokers, registry }) => ({
+export const configOf = (name, { wiredBrokers, registry }) => ({
   kafka: { brokers: wiredBrokers, clientId: '${REPLICA}', sessionTimeout: '3s' },
   schemaRegistry: { url: registry.running.url },
   topics: { prefix: name, partitions: 4 },

@@ -80,19 +80,16 @@ export async function topicChanges(servers, topic, rowOf) {
 }
 
 /** Replays a Delta table's log. Each call of `read` goes on from the last. */
-export class DeltaWitness {
-  changes = [];
-  /** The keys that a version of the table held more than once. */
-  doubled = [];
+export class DeltaVersions {
   #files = new Map();
-  #rows = new Map();
   #commitsRead = 0;
 
-  constructor(path) {
-    this.path = path;
+  constructor(path, columns) {
+    Object.assign(this, { path, columns });
   }
 
-  async read() {
+  /** Calls `see` with the rows of each version. */
+  async read(see) {
     const log = join(this.path, '_delta_log');
     const commits = readdirSync(log).filter((name) => /^\d{20}\.json$/.test(name));
     for (const name of commits.sort().slice(this.#commitsRead)) {
@@ -102,20 +99,37 @@ export class DeltaWitness {
         .map((line) => JSON.parse(line));
       for (const { remove } of actions) if (remove) this.#files.delete(remove.path);
       for (const { add } of actions) if (add) this.#files.set(add.path, await this.#rowsOf(add));
-      this.#compare();
+      see([...this.#files.values()].flat());
       this.#commitsRead++;
     }
-    return this.changes;
   }
 
   #rowsOf({ path }) {
     const file = new Uint8Array(readFileSync(join(this.path, decodeURIComponent(path)))).buffer;
-    return parquetReadObjects({ file, compressors, columns: ['id', 'name', 'version'] });
+    return parquetReadObjects({ file, compressors, columns: this.columns });
+  }
+}
+
+/** The changes between a Delta table's versions. */
+export class DeltaWitness {
+  changes = [];
+  /** The keys that a version of the table held more than once. */
+  doubled = [];
+  #rows = new Map();
+  #versions;
+
+  constructor(path) {
+    this.#versions = new DeltaVersions(path, ['id', 'name', 'version']);
   }
 
-  #compare() {
+  async read() {
+    await this.#versions.read((rows) => this.#compare(rows));
+    return this.changes;
+  }
+
+  #compare(version) {
     const rows = new Map();
-    for (const row of [...this.#files.values()].flat()) {
+    for (const row of version) {
       if (rows.has(row.id)) this.doubled.push(row.id);
       rows.set(row.id, row);
       const last = this.#rows.get(row.id);
