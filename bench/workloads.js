@@ -87,7 +87,7 @@ const fetching = (measure, rows, mostPercent) => ({
 export const WORKLOADS = {
   initialLoad: {
     sides: ['tailrace', 'spark', 'peer', 'postgres'],
-    alsoOn: ['services'],
+    alsoOn: ['services', 'commit'],
     measure: async (context, side) => measureBacklog(context, side, await loadTable(context)),
     judge: (results) => [
       ...better(results, 'spark', 'seconds', 1, "faster than Spark's JDBC write"),
@@ -96,19 +96,28 @@ export const WORKLOADS = {
   },
 
   catchUp: {
-    sides: ['tailrace', 'spark', 'staged', 'peer', 'postgres'],
+    sides: ['tailrace', 'commit', 'spark', 'staged', 'peer', 'postgres'],
     alsoOn: ['services'],
     measure: async (context, side) => measureBacklog(context, side, await catchUpTable(context)),
     judge: (results) => [
       ...better(results, 'spark', 'seconds', 3, 'faster than collect and merge'),
       ...better(results, 'staged', 'seconds', 1, 'faster than the staged job'),
       ...againstPeer(results, 'seconds', 1.1),
+      ...(results.tailrace && results.commit
+        ? [
+            atMost(
+              "the default's time, with consistency: commit",
+              results.commit.seconds / results.tailrace.seconds,
+              1.3,
+            ),
+          ]
+        : []),
     ],
   },
 
   latencyP99: {
     sides: ['tailrace', 'spark', 'peer'],
-    alsoOn: ['services', 'staged'],
+    alsoOn: ['services', 'commit', 'staged'],
     async measure(context, side) {
       const perRun = context.options.latencyCommits;
       const commits = perRun * (1 + context.options.runs);
@@ -273,6 +282,17 @@ export const WORKLOADS = {
   resync: comparing(1, ['resync', 'resyncOfEveryRow']),
   audit: comparing(1, ['sourceAudit', 'sinkAudit']),
   tenfoldComparisons: comparing(10, ['verify', 'resync', 'sourceAudit', 'resyncOfEveryRow']),
+
+  largeCommit: {
+    sides: ['commit'],
+    alsoOn: [],
+    async measure(context, side) {
+      const rows = scaled(context, 5e6, 1000);
+      return measureBacklog(context, side, await tableOf({ history: 'hot', rows, commits: 1 }), 0);
+    },
+    judge: ({ commit: { peakMb } = { peakMb: {} } }) =>
+      servicesOf(peakMb).map((name) => atMost(`peak of ${name}`, peakMb[name], 512, ' MB')),
+  },
 
   overwrite: {
     sides: ['services'],

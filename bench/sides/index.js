@@ -15,6 +15,7 @@ import { tailrace } from './tailrace.js';
 export const SIDES = {
   tailrace: { label: 'Tailrace', ...tailrace(['run']) },
   services: { label: 'Tailrace, a process per service', ...tailrace(['source', 'compactor', 'sink']) },
+  commit: { label: 'Tailrace, consistency: commit', ...tailrace(['run'], { consistency: 'commit' }) },
   spark: { label: 'Spark', ...spark('collect') },
   staged: { label: 'Spark, staged', ...spark('staged') },
   peer: { label: 'Light peer', ...peer },

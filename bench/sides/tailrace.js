@@ -8,17 +8,23 @@ const CLI = join(import.meta.dirname, '../../bin/tailrace.js');
 /** As often as Spark's streams look for a commit. */
 const POLL_INTERVAL = '10ms';
 
-/** The built command line, with one pipeline for each job. They are all there from the start. */
-export function tailrace(commands) {
+/** The built command line, with one pipeline for each job. They are all there from the start. `sink` adds keys to their sinks. */
+export function tailrace(commands, sink = {}) {
   return {
     once(jobs, context) {
-      const args = [...context.options.nodeArgs, CLI, 'run', '--once', writeConfig(jobs, context)];
+      const args = [
+        ...context.options.nodeArgs,
+        CLI,
+        'run',
+        '--once',
+        writeConfig(jobs, { ...context, sink }),
+      ];
       return runToEnd(process.execPath, args, { signal: context.signal });
     },
 
     start(jobs, { pollInterval = POLL_INTERVAL, ...context }) {
       const { options, fail } = context;
-      const config = writeConfig(jobs, { ...context, pollInterval });
+      const config = writeConfig(jobs, { ...context, pollInterval, sink });
       const onLine = (line) => {
         if (options.verbose || /"level":"?(error|fatal|[56]0)/.test(line)) console.error(line);
       };
@@ -46,14 +52,14 @@ export function tailrace(commands) {
 }
 
 /** A job's `pipeline` replaces keys of the usual one. */
-function writeConfig(jobs, { stack, folder, options, pollInterval }) {
+function writeConfig(jobs, { stack, folder, options, pollInterval, sink }) {
   const pipelineOf = ({ name, source, lake, url, pipeline }) => [
     name,
     {
       source: { type: 'delta', ...lake, ...(source?.table.latest > 0 && { startFrom: 1 }) },
       key: ['customer_id'],
       ...(pollInterval && { pollInterval }),
-      sinks: { app: { type: 'postgres', url, table: 'customer_profiles' } },
+      sinks: { app: { type: 'postgres', url, table: 'customer_profiles', ...sink } },
       ...pipeline,
     },
   ];
