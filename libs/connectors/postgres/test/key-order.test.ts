@@ -24,3 +24,16 @@ test('orders keys column by column, text by its bytes, however much of it they s
     { seed: 5, numRuns: 200 },
   );
 });
+
+test('orders numbers however close or far apart they are, and keeps equal ones in their order', () => {
+  const numbers = new SchemaCodecs(schemaOf({ id: 'double' }, 1));
+  const number = fc.oneof(fc.double({ noNaN: true }), fc.integer({ min: -3, max: 3 }));
+  fc.assert(
+    fc.property(fc.array(number, { maxLength: 40, size: 'max' }), (ids) => {
+      const changes = ids.map((id) => Change.of(numbers, stamp, [id], null));
+      const expected = [...ids.keys()].sort((a, b) => Number(ids[a] > ids[b]) - Number(ids[a] < ids[b]));
+      expect(inKeyOrder(changes).map((change) => changes.indexOf(change))).toEqual(expected);
+    }),
+    { seed: 5, numRuns: 200 },
+  );
+});

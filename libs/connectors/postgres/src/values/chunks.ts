@@ -14,6 +14,7 @@ const CHUNK_ROWS = 4096;
 const CHUNK_BYTES = 2 ** 20;
 /** Encoding pauses after so many rows, to let the socket and heartbeats have their turn. */
 const ROWS_PER_TURN = 1024;
+const PRELOADED_ROWS = 64;
 const ARRAY_LENGTH_AT = 12;
 const LONGEST_REASON = 500;
 
@@ -74,6 +75,7 @@ export class ChunkEncoder {
     let ownCells: Buffer[] = [];
     for (let at = start, bytes = 0; at < end && bytes < CHUNK_BYTES; at++) {
       if (at > start && (at - start) % ROWS_PER_TURN === 0) await setImmediate();
+      if ((at - start) % PRELOADED_ROWS === 0) preload(changes, at, Math.min(end, at + PRELOADED_ROWS));
       const change = changes[at]!;
       if (change.stamp !== stamp && this.own.length > 0) {
         stamp = change.stamp;
@@ -165,6 +167,21 @@ export class ChunkEncoder {
 
   private prefixOf({ fit }: Field): Buffer | undefined {
     return this.form === 'copy' && fit.copyPrefix?.length ? fit.copyPrefix : undefined;
+  }
+}
+
+/** Takes the bytes that `preload` reads, or the compiler would leave the reading out. */
+const preloaded = new Uint8Array(1);
+
+/**
+ * In the order of their keys, changes lie all over memory. Encoding would wait for each in turn, while in so short a loop
+ * the processor fetches many at once.
+ */
+function preload(changes: Change[], start: number, end: number): void {
+  for (let at = start; at < end; at++) {
+    const { buffer, keyEnd, rowEnd } = changes[at]!;
+    const last = Math.max(keyEnd, rowEnd) - 1;
+    preloaded[0] = buffer[keyEnd - 1]! ^ buffer[(keyEnd + last) >>> 1]! ^ buffer[last]!;
   }
 }
 

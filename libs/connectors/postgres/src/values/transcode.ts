@@ -32,73 +32,64 @@ export function plainTranscoder(source: ColumnType, fit: Fit, prefix?: Buffer): 
   };
 }
 
+/** Every column gets the same function, so V8 can inline it into the loop over a row. */
 export function fastTranscoder(source: ColumnType, fit: Fit, prefix?: Buffer): Transcoder {
   const plain = plainTranscoder(source, fit, prefix);
-  const fast = fit.convert && fit.safeBytes === undefined ? undefined : shortcut(source, fit, prefix);
-  if (!fast) return plain;
-  return (input, out) => {
-    const start = input.position;
-    if (fast(input, out) !== false) return;
-    input.position = start;
-    plain(input, out);
-  };
-}
+  if (fit.convert && fit.safeBytes === undefined) return plain;
+  const { kind } = source;
+  const scale = kind === 'decimal' ? source.scale : 0;
+  const { safeBytes = Infinity } = fit;
 
-/** A shortcut returns false, having written nothing, to leave a rare value to the plain way. */
-function shortcut(
-  source: ColumnType,
-  { safeBytes = Infinity }: Fit,
-  prefix?: Buffer,
-): ((input: ByteReader, out: ByteWriter) => false | void) | undefined {
-  switch (source.kind) {
-    case 'boolean':
-      return (input, out) => moveReversed(input, out, 1);
-    case 'float':
-      return (input, out) => moveReversed(input, out, 4);
-    case 'double':
-      return (input, out) => moveReversed(input, out, 8);
-    case 'byte':
-    case 'short':
-      return (input, out) => {
-        writeInt32(out, 2);
-        writeInt16(out, input.int());
-      };
-    case 'int':
-      return (input, out) => write32(out, input.int());
-    case 'date':
-      return (input, out) => {
-        const days = input.int();
-        return days >= FIRST_DAY && write32(out, days - EPOCH_DAYS);
-      };
-    case 'long':
-      return (input, out) => {
-        input.longHalves();
-        write64(out, input.high, input.low);
-      };
-    case 'timestamp':
-    case 'timestamp_ntz':
-      return (input, out) => {
+  /** Returns false, having written nothing, to leave a rare value to the plain way. */
+  const shortcut = (input: ByteReader, out: ByteWriter): false | void => {
+    switch (kind) {
+      case 'string':
+      case 'json': {
+        const size = input.int();
+        return size <= safeBytes && moveText(input, out, size, prefix);
+      }
+      case 'timestamp':
+      case 'timestamp_ntz': {
         input.longHalves();
         const low = (input.low >>> 0) - EPOCH_LOW;
         return input.high >= SAFE_HIGH && write64(out, input.high - EPOCH_HIGH - (low < 0 ? 1 : 0), low | 0);
-      };
-    case 'decimal':
-      return (input, out) => moveDecimal(input, out, source.scale);
-    case 'binary':
-      return (input, out) => {
+      }
+      case 'long':
+        input.longHalves();
+        return write64(out, input.high, input.low);
+      case 'int':
+        return write32(out, input.int());
+      case 'decimal':
+        return moveDecimal(input, out, scale);
+      case 'double':
+        return moveReversed(input, out, 8);
+      case 'boolean':
+        return moveReversed(input, out, 1);
+      case 'float':
+        return moveReversed(input, out, 4);
+      case 'byte':
+      case 'short':
+        writeInt32(out, 2);
+        return writeInt16(out, input.int());
+      case 'date': {
+        const days = input.int();
+        return days >= FIRST_DAY && write32(out, days - EPOCH_DAYS);
+      }
+      case 'binary': {
         const size = input.int();
         writeInt32(out, size);
-        out.raw(input.buffer, input.advance(size), input.position);
-      };
-    case 'string':
-    case 'json':
-      return (input, out) => {
-        const size = input.int();
-        return size <= safeBytes && moveText(input, out, size, prefix);
-      };
-    default:
-      return undefined;
-  }
+        return out.raw(input.buffer, input.advance(size), input.position);
+      }
+      default:
+        return false;
+    }
+  };
+  return (input, out) => {
+    const start = input.position;
+    if (shortcut(input, out) !== false) return;
+    input.position = start;
+    plain(input, out);
+  };
 }
 
 function write32(out: ByteWriter, value: number): void {

@@ -39,10 +39,36 @@ export function inKeyOrder(changes: Change[]): Change[] {
     }
     return 0;
   };
-  return changes
-    .map((_, i) => i)
-    .sort(compare)
-    .map((i) => changes[i]!);
+  const sorted: Change[] = [];
+  for (const i of sortedPositions(columns[0]?.ranks ?? new Float64Array(changes.length), compare)) sorted.push(changes[i]!);
+  return sorted;
+}
+
+/**
+ * Sorts natively by the upper bits of the first column's ranks, each with its position in the lower bits. That is several
+ * times as fast as with `compare`, which is left to order those whose upper bits are equal.
+ */
+function sortedPositions(ranks: Float64Array, compare: (a: number, b: number) => number): Uint32Array {
+  const count = ranks.length;
+  let [least, most] = [Infinity, -Infinity];
+  for (let i = 0; i < count; i++) {
+    least = Math.min(least, ranks[i]!);
+    most = Math.max(most, ranks[i]!);
+  }
+  const slots = 2 ** (32 - Math.clz32(count));
+  const steps = 2 ** 52 / slots;
+  const packed = new Float64Array(count);
+  // With ranks that are all equal, or not all finite, there are no upper bits.
+  for (let i = 0; i < count; i++) packed[i] = (Math.floor(((ranks[i]! - least) / (most - least)) * steps) || 0) * slots + i;
+  packed.sort();
+
+  const positions = new Uint32Array(count);
+  for (let start = 0, end = 0; start < count; start = end) {
+    const base = Math.floor(packed[start]! / slots) * slots;
+    for (; end < count && packed[end]! < base + slots; end++) positions[end] = packed[end]! - base;
+    if (end - start > 1) positions.subarray(start, end).sort(compare);
+  }
+  return positions;
 }
 
 /** Reads the value at each of `positions`, and moves them past it. A long may lose its last digits: such keys are neighbours anyway. */
