@@ -30,7 +30,7 @@ function relocated(file) {
   const path = JSON.stringify(relative(dirname(BUNDLE), file).replaceAll(sep, '/'));
   return fs
     .readFileSync(file, 'utf8')
-    .replaceAll("load('kafkajs/", "require('kafkajs/")
+    .replace(/\bload(?=\(\s*'kafkajs\/)/g, 'require')
     .replaceAll('import.meta.url', `new URL(${path}, import.meta.url).href`);
 }
 

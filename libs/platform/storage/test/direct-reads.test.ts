@@ -20,7 +20,7 @@ function signatureOf({ method, url, headers }) {
 
 let region, seen, refusal, store;
 const server = createServer((request, response) => {
-  const { url, headers } = request as any;
+  const { url, headers } = request;
   seen.push({ path: url.split('?')[0], bySdk: 'amz-sdk-invocation-id' in headers });
   const refuse = (status, code, more = {}) =>
     response.writeHead(status, more).end(`<Error><Code>${code}</Code><Message>No.</Message></Error>`);
@@ -43,8 +43,8 @@ beforeAll(() => once(server.listen(0, '127.0.0.1'), 'listening'));
 afterAll(() => once((server.close().closeAllConnections(), server), 'close'));
 beforeEach(async () => {
   [region, seen, refusal] = ['eu-west-1', [], undefined];
-  const endpoint = `http://127.0.0.1:${(server.address() as any).port}`;
-  store = await openStore('s3://lake/table', { endpoint, region, auth } as any, { folder: '.' });
+  const endpoint = `http://127.0.0.1:${server.address().port}`;
+  store = await openStore('s3://lake/table', { endpoint, region, auth }, { folder: '.' });
 });
 
 test('a later read has the address and the result of the first, whatever the name', async () => {

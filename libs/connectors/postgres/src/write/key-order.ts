@@ -40,7 +40,8 @@ export function inKeyOrder(changes: Change[]): Change[] {
     return 0;
   };
   const sorted: Change[] = [];
-  for (const i of sortedPositions(columns[0]?.ranks ?? new Float64Array(changes.length), compare)) sorted.push(changes[i]!);
+  for (const i of sortedPositions(columns[0]?.ranks ?? new Float64Array(changes.length), compare))
+    sorted.push(changes[i]!);
   return sorted;
 }
 
@@ -59,7 +60,8 @@ function sortedPositions(ranks: Float64Array, compare: (a: number, b: number) =>
   const steps = 2 ** 52 / slots;
   const packed = new Float64Array(count);
   // With ranks that are all equal, or not all finite, there are no upper bits.
-  for (let i = 0; i < count; i++) packed[i] = (Math.floor(((ranks[i]! - least) / (most - least)) * steps) || 0) * slots + i;
+  for (let i = 0; i < count; i++)
+    packed[i] = (Math.floor(((ranks[i]! - least) / (most - least)) * steps) || 0) * slots + i;
   packed.sort();
 
   const positions = new Uint32Array(count);
