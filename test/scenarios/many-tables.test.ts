@@ -103,3 +103,39 @@ it('follows a schema by its primary keys, and takes no listing that fails for a 
     await catalog.close();
   }
 });
+
+it('keeps to one throttle across tables and replicas', async () => {
+  const { project, create, rowsOf } = setUp(FOLDERS, { sink: { throttle: { rowsPerSecond: 400 } } });
+  const tables = [await create('a'), await create('b'), await create('c')];
+  const feeding = await project.start({ roles: ['source', 'compactor'] });
+  await feeding.drain();
+  const replicas = await Promise.all(
+    [['gold.a'], ['gold.b', 'gold.c']].map((pipeline) => project.start({ roles: ['sink'], pipeline })),
+  );
+  const drain = () => Promise.all(replicas.map((replica) => replica.drain()));
+  expect((await drain()).map((each) => pipelinesOf(each, 'sink').length)).toEqual([1, 2]);
+
+  const began = Date.now();
+  for (const table of tables.slice(1)) await table.commit({ upsert: rowsUpTo(250) });
+  await feeding.drain();
+  await drain();
+  // The second replica has half of the budget, for both its tables. A slow machine only takes longer.
+  expect(Date.now() - began).toBeGreaterThan(2000);
+  expect(await rowsOf('c')).toEqual(await tables[2].rows());
+  await Promise.all([feeding, ...replicas].map((each) => each.stop()));
+});
+
+it('lets a new table write to no target that another pipeline has, and starts it paused in a paused entry', async () => {
+  const { project, target, create, rowsOf, reconfigure } = setUp(FOLDERS);
+  const [own] = [await create('../own', { rows: rowsUpTo(1) }), await create('a')];
+  const sinks = { app: { type: 'postgres', url: env.DATABASE_URL, table: `${target}.a` } };
+  reconfigure({}, { gold_a: { source: { type: 'delta', path: own.path }, key: 'id', sinks } });
+  const running = await project.start();
+  expect((await running.drain()).errors).toEqual([expect.stringMatching(/^TARGET_TAKEN: gold\.a-\w+ → app/)]);
+  expect(await rowsOf('a')).toEqual(await own.rows());
+
+  expect((await project.cli(['pause', '--pipeline', 'gold'])).status).toBe(0);
+  await create('b');
+  expect((await running.drain()).source('gold.b').state).toBe('paused');
+  await running.stop();
+});
