@@ -1,8 +1,20 @@
 import { setMaxListeners } from 'node:events';
 
+/** A timer may fire a little early, which must not look like being nearly a whole step late. */
+const TIMER_JITTER_MS = 5;
+
 /** Resolves after `ms`, or at once when the signal aborts. It never rejects. */
 export function sleep(ms: number, signal?: AbortSignal): Promise<void> {
   return new Bell().wait(ms, signal);
+}
+
+/**
+ * A wait of at most `ms`, and at least half of that, which ends when others of its length do. Waking a process costs
+ * more than the little that an idle worker does, so hundreds of them had better wake together.
+ */
+export function aligned(ms: number): number {
+  const late = (Date.now() + ms) % Math.ceil(ms / 2 || 1);
+  return ms - Math.max(0, late - TIMER_JITTER_MS);
 }
 
 /** Wakes whoever waits on it. */

@@ -3,6 +3,7 @@ export * from './drop/drop.js';
 export * from './drop/leftovers.js';
 export * from './drop/plan.js';
 export { isMeantBy, labelOf } from './drop/records.js';
+export * from './expand.js';
 export * from './key-text.js';
 export * from './look-up.js';
 export * from './operation-context.js';

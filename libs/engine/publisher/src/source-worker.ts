@@ -6,7 +6,7 @@ import {
   type Step,
   type Transforms,
 } from '#libs/contracts/source';
-import { sleep } from '#libs/core/async';
+import { aligned, sleep } from '#libs/core/async';
 import { hasCode, TailraceError } from '#libs/core/errors';
 import { VERIFY_EVERY_MS } from '#libs/engine/pipeline';
 import type { Engine } from '#libs/platform/duckdb';
@@ -182,7 +182,10 @@ export class SourceWorker {
     const { shape, interval, signal } = this;
     const mayReadAhead = interval.idleMs > READ_AHEAD_AFTER_MS;
     if (mayReadAhead && shape?.files && (await shape.index.readAhead(shape.files, signal))) return;
-    await this.publisher.status.rest(interval.ms, signal);
+    await this.publisher.status.rest(
+      interval.ms < interval.longestMs ? interval.ms : aligned(interval.ms),
+      signal,
+    );
   }
 
   /** A new pipeline whose source is not there yet polls for it as often as an idle one polls for changes. */

@@ -1,4 +1,4 @@
-import { Backoff, Bell, inBackground, withScope } from '#libs/core/async';
+import { aligned, Backoff, Bell, inBackground, withScope } from '#libs/core/async';
 import { TailraceError } from '#libs/core/errors';
 import type { GroupOffset } from './admin.js';
 import type { Cluster } from './connection/cluster.js';
@@ -157,7 +157,7 @@ export class GroupMember<Share> {
       await finished.wait(wait);
       if (!working) break;
       wait = await confirm().then(
-        () => (backoff.reset(), interval),
+        () => (backoff.reset(), aligned(interval)),
         () => backoff.next(),
       );
     }

@@ -8,8 +8,6 @@ import { createTopics, type SubjectSchema, type TopicSpec } from '#libs/platform
 import { X509Certificate } from 'node:crypto';
 import type { OperationContext } from '../operation-context.js';
 
-export * from '../expand.js';
-
 /** The plan does without a broker that takes longer to answer. */
 const BROKER_PATIENCE_MS = 5000;
 
