@@ -93,10 +93,14 @@ it('follows a schema by its primary keys, and takes no listing that fails for a 
     expect((await running.drain()).errors).toEqual([]);
     expect(await rowsOf('events')).toEqual(await events.rows());
 
+    catalog.alter('main.gold.events', { primaryKey: undefined });
+    expect(warningsOf(await running.drain())[0]).toMatch(/"events" is skipped/);
+    expect(await rowsOf('events')).toEqual(await events.rows());
+
     catalog.deny = 'all';
     const denied = await running.drain();
     expect(denied.source('gold').error.message).toMatch(/CATALOG_DENIED.*cannot be listed/);
-    expect(pipelinesOf(denied, 'sink')).toEqual(['gold.customers', 'gold.events']);
+    expect(pipelinesOf(denied, 'sink')).toEqual(['gold.customers']);
     expect(await rowsOf('customers')).toEqual(await customers.rows());
   } finally {
     await running.stop();

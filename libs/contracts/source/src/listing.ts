@@ -5,6 +5,8 @@ export interface ListedTable {
   name: string;
   /** Why it cannot be followed, as for a view. */
   unfit?: string;
+  /** The listing shows that it has no key of its own. */
+  lacksKey?: boolean;
   /** Changes when its key or columns may have. */
   mark?: string;
 }

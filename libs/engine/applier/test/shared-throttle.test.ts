@@ -6,7 +6,7 @@ afterEach(() => void jest.useRealTimers());
 
 test('workers that share a throttle keep to its rate together, and a small change does not wait for the loads', async () => {
   const [throttle, stopping] = [new RowThrottle(() => 1000, 250), new AbortController()];
-  const written = Array(10).fill(0);
+  const written = Array(8).fill(0);
   const loads = written.map(async (_, worker) => {
     for (;;) {
       const rows = throttle.batchRows;

@@ -87,7 +87,9 @@ export class TableFinder {
     const left = (state: Verdict['state']): Verdict | undefined => (hasRun ? { state } : undefined);
     if (!entry.admits(table)) return left('excluded');
     if (listed?.unfit) return { state: 'skipped', reason: listed.unfit };
-    if (listed ? isFollowed : !isFollowed) return listed ? before : left('gone');
+    if (!listed && !isFollowed) return left('gone');
+    const hasLostKey = listed?.lacksKey && !kafka.config.pipelines.find((each) => each.name === name)?.key;
+    if (listed && isFollowed && !hasLostKey) return before;
     const last = this.turnedDown.get(name);
     if (listed && before?.reason && last && last.mark === listed.mark && Date.now() < last.until)
       return before;

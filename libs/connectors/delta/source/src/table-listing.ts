@@ -29,6 +29,7 @@ async function listNames(
   return tables.map(({ name, id, updatedAt, primaryKey, unreadable }) => ({
     name: name.table,
     unfit: hasCode(unreadable, 'CATALOG_TABLE_UNREADABLE') ? unreadable.reason : undefined,
+    lacksKey: !primaryKey && !unreadable,
     mark: JSON.stringify([id, updatedAt, primaryKey]),
   }));
 }
