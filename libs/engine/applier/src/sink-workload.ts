@@ -7,8 +7,6 @@ import type { EntryBudget } from './entry-budget.js';
 import { requireOwnTarget } from './shared-targets.js';
 import { runSinkWorker } from './sink-worker.js';
 
-export { EntryBudget } from './entry-budget.js';
-
 /** The work of one sink, which is a consumer group of its own. Each batch goes through `deliver`. */
 export function sinkWorkload(
   kafka: KafkaContext,
@@ -34,7 +32,7 @@ export function sinkWorkload(
       if (budget) requireOwnTarget(kafka.config.pipelines, plugin, pipeline, config.name);
       await budget?.ready(assignment.signal);
       const runWorker = isWhole ? runCommitWorker : runSinkWorker;
-      await runWorker({ kafka, status, assignment, config, plugin, deliver, ...{ budget } });
+      await runWorker({ kafka, status, assignment, config, plugin, deliver, budget });
     });
   return { statuses: [status], run };
 }
