@@ -224,6 +224,18 @@ test.each(LEAST)('without the ACL %s the service stops and says so', async (righ
   await expectStop({ kafka: withToken(tokenOf(user)) }, /^KAFKA_NOT_ALLOWED.*AUTHORIZATION_FAILED/);
 });
 
+test('without the right to delete, drop names what is left, and the pipeline starts anew all the same', async () => {
+  const { project, table, targetRows } = await customers({ kafka: signingIn(withPassword('scram-sha-512')) });
+  expect((await project.runOnce()).errors).toEqual([]);
+  const { status, stdout } = await project.cli(['drop', '--pipeline', 'customers', '--yes']);
+  expect(status).toBe(1);
+  expect(stdout).toMatch(/Could not remove the group \S+\.customers\.app\. .*GROUP_AUTHORIZATION_FAILED/);
+  expect(stdout).toMatch(/Could not remove the topic \S+\.customers\.latest\. .*TOPIC_AUTHORIZATION_FAILED/);
+  await table.commit({ upsert: [{ id: 1, name: 'Renamed' }], delete: [2] });
+  expect((await project.runOnce()).errors).toEqual([]);
+  expect(await targetRows()).toEqual(await table.rows());
+});
+
 test('each service runs as a user of its own, with rights to only what it uses', async () => {
   const { project, table, target, targetRows, topic } = await customers();
   expect((await project.runOnce()).errors).toEqual([]);

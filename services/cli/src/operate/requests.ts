@@ -1,4 +1,5 @@
 import { isWildcard } from '#libs/core/config';
+import { counted } from '#libs/core/errors';
 import { count } from '#libs/engine/host/process';
 import {
   acceptGap,
@@ -62,7 +63,7 @@ export async function resume(
         say(
           `${name}: allowed the ${count(held.deletes)} deletes of ${held.id === 'resync' ? 'the resync' : held.id}`,
         );
-      if (pruned > 0) say(`${name}: allowed the audit to prune ${count(pruned)} rows`);
+      if (pruned > 0) say(`${name}: allowed the audit to prune ${counted(pruned, 'row')}`);
       if (held || pruned > 0) status = 0;
       else say(`${name}: no deletes are held`);
     }

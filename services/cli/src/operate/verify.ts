@@ -1,5 +1,5 @@
 import type { PipelineConfig } from '#libs/core/config';
-import { messageOf } from '#libs/core/errors';
+import { counted, messageOf } from '#libs/core/errors';
 import { count } from '#libs/engine/host/process';
 import {
   awaitApplied,
@@ -110,7 +110,7 @@ function asText(verification: Verification): string[] {
   const cut = (json: string): string =>
     json.length > LONGEST_SAMPLE ? `${json.slice(0, LONGEST_SAMPLE)}…` : json;
   return [
-    `${pipeline} → ${sink}: ${verdict} (${count(sourceRows)} rows at version ${sourceVersion}${flying})`,
+    `${pipeline} → ${sink}: ${verdict} (${counted(sourceRows, 'row')} at version ${sourceVersion}${flying})`,
     ...(rejected > 0
       ? [
           `  Rejected input reaches no sink. See "tailrace parked rejected --pipeline ${pipeline}", and fix it in the source.`,

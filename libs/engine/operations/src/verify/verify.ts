@@ -2,7 +2,7 @@ import type { Sink } from '#libs/contracts/sink';
 import type { SnapshotRows } from '#libs/contracts/source';
 import { withScope, type OnProgress } from '#libs/core/async';
 import type { PipelineConfig, SinkConfig } from '#libs/core/config';
-import { TailraceError } from '#libs/core/errors';
+import { count, counted, TailraceError } from '#libs/core/errors';
 import type { Session } from '#libs/platform/duckdb';
 import type { OperationContext } from '../operation-context.js';
 import { refreshAudit } from '../status/audits.js';
@@ -38,7 +38,7 @@ export async function verifySink(
     if (resync && held) {
       throw new TailraceError(
         'PIPELINE_UNSETTLED',
-        `The resync of pipeline ${pipeline.name} is held, because it would delete ${held.deletes} of the ${held.rows} rows. ` +
+        `The resync of pipeline ${pipeline.name} is held, because it would delete ${count(held.deletes)} of the ${counted(held.rows, 'row')}. ` +
           `If that is meant, run "tailrace resume --allow-deletes --pipeline ${pipeline.name}", and try again when it has finished.`,
       );
     }

@@ -1,5 +1,5 @@
 import { stableDigest } from '#libs/core/change';
-import { hasCode } from '#libs/core/errors';
+import { counted, hasCode } from '#libs/core/errors';
 import {
   readToEnd,
   WIRE_PREFIX_BYTES,
@@ -73,7 +73,7 @@ export function setAside(
   }
   status.log.error(
     { code: FOREIGN.code },
-    `${unreadable.length} records in partition ${partition} of ${topic} are not events of ${pipeline}. They are kept in ${rejected}.`,
+    `Partition ${partition} of ${topic} has ${counted(unreadable.length, 'record')} that ${pipeline} did not publish, kept in ${rejected}.`,
   );
   if (unreadable.some(({ verdict }) => verdict === 'damaged')) {
     kafka.control.writeRequest(producer, pipeline, {
