@@ -80,7 +80,8 @@ function nextAtCheckpoint(
 ): string | undefined {
   const { held, resync } = kafka.checkpoints.checkpoint(pipeline.name)!;
   const plan = `"tailrace plan --pipeline ${pipeline.name}"`;
-  if (held) return `The delete guard holds ${counted(held.deletes, 'delete')} of ${counted(held.rows, 'row')}. ${plan} shows them.`;
+  if (held)
+    return `The delete guard holds ${counted(held.deletes, 'delete')} of ${counted(held.rows, 'row')}. ${plan} shows them.`;
   const reason =
     definition.transforms === fingerprintOf(pipeline) ? resync?.reason : 'its key or transforms changed';
   return (
