@@ -1,4 +1,5 @@
 // What it costs to compare a loaded table: by `verify`, by a resync and by the audit. Each is a command, timed from its start.
+import { counted } from '#libs/core/errors';
 import { spawn } from 'node:child_process';
 import { once } from 'node:events';
 import { readdirSync, readFileSync, statSync, writeFileSync } from 'node:fs';
@@ -24,7 +25,10 @@ export function measureComparisons(context, table, names) {
     const rows = table.changes;
     const resync = async (differences) => {
       await project.run(['resync', '--no-wait'], 'recorded');
-      return project.run(['source', '--once'], `${differences} differences in ${rows} rows`);
+      return project.run(
+        ['source', '--once'],
+        `${counted(differences, 'difference')} in ${counted(rows, 'row')}`,
+      );
     };
     const comparisons = {
       verify: () => project.run(['verify'], ': equal'),

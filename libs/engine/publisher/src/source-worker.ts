@@ -7,7 +7,7 @@ import {
   type Transforms,
 } from '#libs/contracts/source';
 import { aligned, sleep } from '#libs/core/async';
-import { hasCode, TailraceError } from '#libs/core/errors';
+import { counted, hasCode, TailraceError } from '#libs/core/errors';
 import { VERIFY_EVERY_MS } from '#libs/engine/pipeline';
 import type { Engine } from '#libs/platform/duckdb';
 import type { SourceAuditor } from './audit/source-auditor.js';
@@ -299,7 +299,7 @@ export class SourceWorker {
     const { differences, rows } = outcome;
     status.log.info(
       outcome,
-      `Resynced pipeline ${pipeline.name}: ${differences} differences in ${rows} rows`,
+      `Resynced pipeline ${pipeline.name}: ${counted(differences, 'difference')} in ${counted(rows, 'row')}`,
     );
   }
 
