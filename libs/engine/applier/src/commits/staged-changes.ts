@@ -83,26 +83,21 @@ export class StagedChanges {
     return new KeyedSpill((await this.scratch.get()).session);
   }
 
-  /** As `WholeCommit.batches`, in the decoder's schema. Add nothing during a pass. */
+  /**
+   * As `WholeCommit.batches`, in the decoder's schema. Each batch is read while the caller is busy with the one before. Add
+   * nothing during a pass.
+   */
   async *batches(decoder: ChangeDecoder, only?: (place: number) => boolean): AsyncGenerator<Change[]> {
-    const reader = new EntryReader(decoder, this.kafka);
-    let [batch, bytes, place]: [Change[], number, number] = [[], 0, -1];
-    for await (const group of this.groups()) {
-      for (const newest of group) {
-        place++;
-        if (only && !only(place)) continue;
-        // A few changes of each group would keep all groups in memory.
-        const change = only ? detached(reader.read(newest)) : reader.read(newest);
-        change.offset = place;
-        batch.push(change);
-        if (only) bytes += change.buffer.length;
+    const batches = this.gather(decoder, only);
+    try {
+      for (let batch = await batches.next(); !batch.done;) {
+        const next = inBackground(batches.next());
+        yield batch.value;
+        batch = await next;
       }
-      if (!only) bytes += group[0]?.buffer.length ?? 0;
-      if (bytes < this.kafka.config.limits.batch / 2) continue;
-      yield batch;
-      [batch, bytes] = [[], 0];
+    } finally {
+      await batches.return(undefined);
     }
-    if (batch.length > 0) yield batch;
   }
 
   /** Gives up the scratch folder too, since a process may serve many sinks that seldom need one. */
@@ -126,6 +121,27 @@ export class StagedChanges {
     const scratch = await opened;
     scratch?.session.close();
     await scratch?.engine.close();
+  }
+
+  private async *gather(decoder: ChangeDecoder, only?: (place: number) => boolean): AsyncGenerator<Change[]> {
+    const reader = new EntryReader(decoder, this.kafka);
+    let [batch, bytes, place]: [Change[], number, number] = [[], 0, -1];
+    for await (const group of this.groups()) {
+      for (const newest of group) {
+        place++;
+        if (only && !only(place)) continue;
+        // A few changes of each group would keep all groups in memory.
+        const change = only ? detached(reader.read(newest)) : reader.read(newest);
+        change.offset = place;
+        batch.push(change);
+        if (only) bytes += change.buffer.length;
+      }
+      if (!only) bytes += group[0]?.buffer.length ?? 0;
+      if (bytes < this.kafka.config.limits.batch) continue;
+      yield batch;
+      [batch, bytes] = [[], 0];
+    }
+    if (batch.length > 0) yield batch;
   }
 
   private async *groups(): AsyncGenerator<Newest[]> {
