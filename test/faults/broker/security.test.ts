@@ -283,4 +283,13 @@ test('each service runs as a user of its own, with rights to only what it uses',
     expect.arrayContaining([/^Resynced/, /^Parked 1/].map((text) => expect.stringMatching(text))),
   );
   expect(await targetRows()).toEqual((await table.rows()).slice(0, -1));
+
+  // This sink may not see the compactor's offsets, so its version is known only from its having no lag.
+  await query(`ALTER TABLE ${target} DROP CONSTRAINT customers_name_check`);
+  expect((await project.runOnce({ roles: ['sink'] })).errors).toEqual([]);
+  project.configure(settings);
+  expect(await project.cli(['wait', '--timeout', '0'])).toMatchObject({
+    status: 0,
+    stdout: expect.stringContaining('holds version 1'),
+  });
 });

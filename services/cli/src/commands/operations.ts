@@ -53,7 +53,7 @@ export function register(program: Command): void {
         ['Wait for one version in one target', 'wait --pipeline customers --sink app --version 42'],
       ),
     )
-    .action(action(async () => (await import('../operate/wait.js')).wait));
+    .action(action(async () => (await import('../operate/wait.js')).wait, { fresh: true }));
 
   onConfig(program, 'verify', 'compare each sink with its source by value')
     .option('--repair', 'repair the missing and different rows')
