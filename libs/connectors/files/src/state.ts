@@ -89,6 +89,14 @@ export type Entry = {
   /** Absent where a release of the first edition read it. */
   form?: Form;
   doubts?: Doubt[];
+  /** With a key: the file's time. Earlier releases stored none. */
+  modifiedMs?: number;
+  /** It was first read by such a release. */
+  isUndated?: boolean;
+  /** With a key: the lines that were rejected, if they are few and all else in the file is certain. */
+  rejectedLines?: number[];
+  /** The version of the step that published rows of it while newer files were gone. */
+  overrulesAt?: number;
 };
 
 /** A place in the order in which files are taken. */

@@ -1,10 +1,11 @@
 // Each reject and each warning says what to do. These tests do it.
-import { rm } from 'node:fs/promises';
+import { rename, rm } from 'node:fs/promises';
 import { join } from 'node:path';
 import { gzipSync } from 'node:zlib';
 import { parquet, readAll } from './landing.js';
 
 const FIRST = 'id,v\n1,5\n';
+const ESCAPED = { quote: 'none', escape: '\\' };
 const STRING = { columns: { v: 'string' } };
 
 describe("following a reject's advice brings in its rows and ends it", () => {
@@ -80,6 +81,14 @@ test.each<[string, string, object, unknown[][]]>([
   ['a.csv', 'id,v\n1,1.10\n2,1.2\n', STRING, [['1', '1.10'], ['2', '1.2']]],
   ['a.json', '{"orders":[{"id":1},{"id":2}]}', { records: 'orders' }, [['1'], ['2']]],
   ['a.json', '{"n":1,"data":[{"id":1}]}', { records: '$' }, [['1', [{ id: 1 }]]]],
+  ['a.json', '{"result":{"n":[1],"items":[{"id":1,"x":[{}]}]}}', { records: 'result.items' }, [['1', [{}]]]],
+  ['a.json', '{"data":[{"id":1}],"next":"x"}\n{"data":[{"id":2}]}', { records: 'data' }, [['1'], ['2']]],
+  ['a.json', '{"v":{"0":1,"1":2}}', { records: '$' }, [[{ 0: 1, 1: 2 }]]],
+  ['a.tsv', 'id\tv\n1\t a\\nb\\\\\n2\t\\N\n3\t\n4\t\\\\N\n5\tc\\\n7\n6\t"\n', ESCAPED,
+    [['1', ' a\nb\\'], ['2', null], ['3', ''], ['4', '\\N'], ['5', 'c\n7'], ['6', '"']]],
+  ['a.csv', 'id,v\n1,a\\, b\n2,c\n', ESCAPED, [['1', 'a, b'], ['2', 'c']]],
+  ['a.tsv', 'id\tv\n1\ta\\nb\n', { escape: '"' }, [['1', 'a\\nb']]],
+  ['a.csv', 'id,v\n1,\\N\n2,"a"\n', { nullValues: '\\N' }, [['1', null], ['2', 'a']]],
   ['c=de/a.csv', 'id,c\n1,fr\n', { folderColumns: false }, [['1', 'fr']]],
 ])('the warning about %s %j ends with %j, and the rows follow', async (name, content, options, values) => {
   const landing = await readAll({ [name]: content });
@@ -106,6 +115,67 @@ describe('new options start no resync that would delete rows', () => {
       rows: { length: 2 },
     });
     expect(await landing.resync()).toMatchObject({ doubts: [], rows: { length: 1 } });
+  });
+});
+
+describe('with a key, a file that is read after a newer one was archived', () => {
+  const WARNING = [expect.stringMatching(/^Rows of a.csv .* such as c.csv, were gone/)];
+
+  async function archived() {
+    const landing = await readAll({ 'a.csv': 'id,v\n1,1\n2,1\n' }, {}, 'id');
+    await landing.write('a.csv', 'id,v\n1,1\n2,1\n3,03\n4,04\n5,05\n');
+    await landing.write('b.csv', 'id,v\n2,2\n4,2\n');
+    await (await landing.write('c.csv', 'id,v\n1,3\n2,3\n5,3\n')).run();
+    await rename(join(landing.folder, 'c.csv'), join(landing.folder, '_c.csv'));
+    landing.options = STRING;
+    await landing.run();
+    return landing;
+  }
+  const valuesOf = ({ values }) => values.map(([, v]) => v);
+
+  test('publishes only the keys of its rejected lines, and warns until the newer one is back and has won', async () => {
+    const landing = await archived();
+    expect([valuesOf(landing), landing.standing, landing.doubts]).toEqual([
+      ['3', '3', '03', '2', '05'],
+      [],
+      WARNING,
+    ]);
+    await (await landing.write('d.csv', 'id,v\n1,4\n')).run();
+    expect(landing.doubts).toEqual(WARNING);
+    await rename(join(landing.folder, '_c.csv'), join(landing.folder, 'c.csv'));
+    await landing.run();
+    expect([valuesOf(landing), landing.doubts, await landing.run()]).toEqual([
+      ['4', '3', '03', '2', '3'],
+      [],
+      0,
+    ]);
+  });
+
+  test('warns until it is written again', async () => {
+    const landing = await archived();
+    await (await landing.write('a.csv', 'id,v\n3,03\n')).run();
+    expect([valuesOf(landing), landing.doubts]).toEqual([['3', '3', '03', '2', '05'], []]);
+  });
+
+  test('is the only one read again where an earlier release stored no times', async () => {
+    const landing = await readAll({ 'old.csv': 'id,v\n1,0\n' }, {}, 'id');
+    await landing.write('a.csv', 'id,v\n2,02\n');
+    await (await landing.write('c.csv', 'id,v\n1,3\n')).run();
+    for (const [name, entry] of landing.entries) {
+      const { modifiedMs: _, rejectedLines: __, ...undated } = entry as Record<string, never>;
+      landing.entries.set(name, undated);
+    }
+    await rm(join(landing.folder, 'c.csv'));
+    landing.options = STRING;
+    await landing.run();
+    expect([await landing.run(), valuesOf(landing), landing.doubts]).toEqual([0, ['3', '02'], WARNING]);
+  });
+
+  test('because it came late, brings no other key of the files between them', async () => {
+    const landing = await readAll({ 'b.csv': 'id,v\n1,2\n2,2\n', 'c.csv': 'id,v\n1,3\n' }, {}, 'id');
+    await rm(join(landing.folder, 'c.csv'));
+    await (await landing.write('a.csv', 'id,v\n2,1\n3,1\n', 1_600_000_000)).run();
+    expect([valuesOf(landing), landing.doubts]).toEqual([['3', '2', '1'], WARNING]);
   });
 });
 

@@ -39,6 +39,9 @@ describe('quotes', () => each([
   ['are doubled in a part file that doubles them', { [part(0)]: '1,"a ""b"""\n2,""\n' }, [['1', 'a "b"'], ['2', '']]],
   ['around nothing are null where every field is quoted', { 'a.csv': '"id","v"\n"1",""\n"2","x"\n' }, [['1', null], ['2', 'x']]],
   ['around nothing are in doubt where no other is quoted', { 'a.csv': 'id,v\n1,""\n2,x\n' }, [['1', null], ['2', 'x']], /may mean an empty text/],
+  ['are escaped in a value of two lines', { 'a.csv': '1,"a \\"b\\"","c\nd"\n2,"e","f"\n' }, [['1', 'a "b"', 'c\nd'], ['2', 'e', 'f']], undefined, { headerLine: 0 }],
+  ['are not needed for Windows paths, or for \\N among numbers',
+    { 'a.tsv': 'id\tv\n\\N\tC:\\temp\\new\n', 'b.tsv': 'id\tv\n2\t\\\\host\\x\n' }, [[null, 'C:\\temp\\new'], ['2', '\\\\host\\x']]],
   ['may be another character', { 'a.csv': "id,v\n1,'a,~'b'\n2,\"\n" }, [['1', "a,'b"], ['2', '"']], undefined, { quote: "'", escape: '~' }],
   ['are text in a TSV where they would swallow lines',
     { 'a.tsv': 'id\tv\n1\t"Hello\n2\tmid\n3\t12"\n' }, [['1', '"Hello'], ['2', 'mid'], ['3', '12"']], /quotes are read as text/],
@@ -57,6 +60,9 @@ describe('the first row', () => each([
   ["is data although a value is a column's name", { [part(0)]: '1,v\n' }, [['1', 'v']], undefined, { columns: { k: 'long', v: 'string' } }],
   ['is data where a value of it comes again', { [part(0)]: 'ann,de\nbob,de\n' }, [['ann', 'de'], ['bob', 'de']]],
   ['is data where part files begin differently', { [part(0)]: 'ann,de\n', [part(1)]: 'bob,fr\n' }, [['ann', 'de'], ['bob', 'fr']]],
+  ['is data, with a warning, where it has a word for null', { 'a.csv': 'ann,NULL\nbob,3\n' }, [['ann', null], ['bob', '3']], /is read as a row/],
+  ['is in doubt where it has a word for null beside a word above numbers', { 'a.csv': 'x,NULL\n1,3\n' }, [['1', '3']], /read as the column names/],
+  ['is a header although it comes again after a gap', { 'a.csv': 'id,v\n1,a\n\nid,v\n2,b\n' }, [['1', 'a'], ['2', 'b']]],
   ['is a header where files begin alike', { 'a.csv': 'who,land\nann,de\n', 'b.csv': 'who,land\nbob,fr\n' }, [['ann', 'de'], ['bob', 'fr']]],
   ['is a header where it has usual names', { 'a.csv': 'name,land\nann,de\n' }, [['ann', 'de']]],
   ['is a header above a few values that repeat', { 'a.csv': `who,land\n${'ann,de\n'.repeat(8)}` }, Array(8).fill(['ann', 'de'])],
@@ -77,6 +83,41 @@ test('later evidence ends a doubt about a header, and never changes how a file w
   expect(await landing.resync()).toMatchObject({ values, doubts });
 });
 
+test.each<[string, string, string, string, unknown[][], number]>([
+  [
+    'no header',
+    'csv',
+    'ann,de\nbob,de\n',
+    'cy,it\n',
+    [
+      ['ann', 'de'],
+      ['bob', 'de'],
+      ['cy', 'it'],
+    ],
+    1,
+  ],
+  ['wrapped records', 'json', '{"data":[{"id":1}]}', '{"data":null}\n{"data":[{"id":2}]}', [['1'], ['2']], 1],
+  [
+    'its escape',
+    'csv',
+    '1,"a,\\\\b"\n',
+    '2,"\\""\n',
+    [
+      ['1', 'a,\\b'],
+      ['2', '"'],
+    ],
+    0,
+  ],
+])(
+  'a later file follows an earlier one in having %s',
+  async (what, extension, first, later, rows, doubts) => {
+    const name = (n: number) => (what === 'its escape' ? part(n) : `${n}.${extension}`);
+    const landing = await readAll({ [name(0)]: first });
+    await (await landing.write(name(1), later)).run();
+    expect([landing.values, landing.doubts.length]).toEqual([rows, doubts]);
+  },
+);
+
 // prettier-ignore
 describe('a lake', () => each([
   ["has Hive's files", { '000000_0': '1\x01"a\x01\\N\n2\x01\x01 b \n', '000001_0.deflate': deflateSync('3\x01c\x01d\n') },
@@ -88,6 +129,12 @@ describe('a lake', () => each([
     [`_temporary/0/k=1/${part(3)}`]: '9,z\n', _started_7: '', _committed_7: '{}', 'part-00004-tid-7-a-c000.csv': '2,b\n',
     _started_8: '', 'part-00005-tid-8-a-c000.csv': '8,y\n', 'k=1/j=2_$folder$': '',
   }, [['1', 'a'], ['2', 'b']]],
+  ['has files that Databricks has overwritten, or that a failed task left', {
+    'k=1/part-00000-tid-1-a.c000.csv': '1,old\n', 'k=1/part-00000-old.csv': '2,old\n', 'k=2/part-00000-old.csv': '3,kept\n',
+    'k=1/part-00000-tid-2-a.c000.csv': '4,new\n', 'k=1/part-00000-tid-2-b.c000.csv': '4,failed\n',
+    'k=1/_committed_2': '{"added":["part-00000-tid-2-a.c000.csv"],"removed":["part-00000-tid-1-a.c000.csv"]}',
+    'k=1/_committed_vacuum3': '{"added":[],"removed":["part-00000-old.csv"]}',
+  }, [['4', 'new', '1'], ['3', 'kept', '2']]],
   ['has commas in a part file whose values have semicolons', { [part(0)]: '1,a;b;c\n2,d;e;f\n' }, [['1', 'a;b;c'], ['2', 'd;e;f']]],
 ]));
 
@@ -140,6 +187,7 @@ describe('JSON', () => each([
   ['has them at a stated path in each object', { 'a.json': '{"a":{"c":1,"b":[{"id":1}]},"b":[{"id":9}]}\n{"a":{"b":null}}{"a":{"b":{"id":2}}}' },
     [['1'], ['2']], undefined, { records: 'a.b' }],
   ['is one row, with a warning, where it has an id of its own', { 'a.json': '{"id":1,"items":[{"n":1}]}' }, [['1', [{ n: 1 }]]], /may hold its rows/],
+  ['is a row for each line that has a list among its own values', { 'a.json': '{"who":"a","items":[{"n":1}]}\n{"who":"b"}' }, [['a', [{ n: 1 }]], ['b', null]]],
   ['is one row where its siblings have such rows', { 'a.json': '{"data":[{"n":1}]}', 'b.json': '{"data":[]}\n{"data":[]}' }, [[[{ n: 1 }]], [[]], [[]]]],
 ]));
 
@@ -197,12 +245,23 @@ test.each([
   ['a.jsonl', `{"id":1}\n{"id":2,"v":"${LONG}"}\n{"id":3}\n`, 2],
   ['a.json', `[{"id":1},{"id":2,"v":["${LONG}"]},{"id":3}]`, 1],
   ['a.csv', `id\n1\n${LONG}\r\n3\n`, 3],
+  ['lines.csv', `id\n1\n"${`${'x'.repeat(2 ** 16)}""\n`.repeat(130)}"\n3\n`, 3],
+  ['first-line.csv', `id\n1\n"${LONG}\n2\n"\n3\n`, 3],
+  ['last-line.csv', `id\n1\n"a\n2\n${LONG}"\n3\n`, 3],
 ])('a record of %s that is too long is rejected alone, for its length', async (name, content, line) => {
   const { values, rejects } = await readAll({ [name]: content });
   expect(values).toEqual([['1'], ['3']]);
   expect(rejects).toMatchObject([
     { origin: `${name}, line ${line}`, reason: expect.stringContaining('too long') },
   ]);
+});
+
+test('a quote that is still open after 8 MB and never closes rejects its file', async () => {
+  const { rejects } = await readAll({
+    'a.csv': 'id\n1\n',
+    'b.csv': `id\n"${`${'x'.repeat(2 ** 16)}\n`.repeat(130)}`,
+  });
+  expect(rejects).toMatchObject([{ code: 'FILE_UNREADABLE', origin: 'b.csv, line 2' }]);
 });
 
 test('a line or an envelope may be longer than a record', async () => {

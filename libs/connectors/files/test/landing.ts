@@ -106,6 +106,7 @@ export class Landing {
   async apply(step: Step) {
     const key = this.key ? `"${this.key}"` : '_file, _row';
     const columns: Column[] = [...step.columns, { name: META.removed, type: { kind: 'boolean' } }];
+    if (this.key) step.narrow?.({ columns: step.columns.map(({ name }) => name), key: [this.key] });
     await engine.use(async (session) => {
       for await (const { sql } of step.parts(session)) {
         const last = `row_number() OVER (PARTITION BY ${key} ORDER BY ${META.version} DESC, ${META.rank} DESC) = 1`;

@@ -8,6 +8,7 @@ import { WHOLE_OBJECTS, type FilesOptions } from '../options.js';
 import { isFirstEdition, type CsvForm, type Doubt, type Habits, type Position } from '../state.js';
 import type { CsvSurvey } from './csv-survey.js';
 import { judgeFirstRow, namesColumns, Siblings, type FirstRow } from './header.js';
+import { isDataFrame, isIdentifier, likelyRecordsPath, USUAL_LISTS } from './wrappers.js';
 
 export interface Surveyed {
   origin: string;
@@ -20,9 +21,6 @@ export interface Surveyed {
 
 /** The doubts that go with a stored form, where the others are met again in each reading. */
 export const FORM_DOUBTS = new Set(['header', 'quote', 'escape', 'delimiter', 'records']);
-
-const USUAL_LISTS = /^(data|records|results|rows|items|value)$/i;
-const IDENTIFIER = /^id$|_id$|[a-z]Id$/;
 
 export class Forms {
   /** What the pipeline has seen, with what these files add. */
@@ -81,17 +79,17 @@ export class Forms {
   }
 
   /** Where a JSON file has its records, unless its objects are the records. */
-  recordsPath(file: Surveyed, { names, lists }: Outline): string | undefined {
+  recordsPath(file: Surveyed, outline: Outline): string | undefined {
+    const { names, lists } = outline;
     const usual = lists.filter(({ name }) => USUAL_LISTS.test(name));
     const filled = lists.filter(({ isEmpty }) => !isEmpty);
     const list = usual.find(({ name }) => name === this.before.records) ?? filled[0] ?? usual[0];
-    if (!list) return undefined;
+    if (!list) return this.pathWithoutList(file, outline);
     const { name } = list;
     if (name === this.before.records && names.length === 1) return name;
     const key = name.toLowerCase();
     const isColumn = this.known.has(key) || this.declared.has(key) || this.rowNames.has(key);
-    const isRow =
-      isColumn || names.some((other) => IDENTIFIER.test(other) && !/^(request|trace)/i.test(other));
+    const isRow = isColumn || names.some(isIdentifier);
     const unwraps =
       name === this.before.records ||
       (!isRow && !this.isFirstEdition && usual.includes(list) && filled.length <= 1);
@@ -106,6 +104,32 @@ export class Forms {
     return unwraps ? name : undefined;
   }
 
+  /** For a file that is not one object with an array of objects. */
+  private pathWithoutList(file: Surveyed, outline: Outline): string | undefined {
+    const doubt = (text: string): void =>
+      file.doubt({
+        about: 'records',
+        message: `${file.origin}: ${text}, or set records to ${WHOLE_OBJECTS} for a row from each object.`,
+      });
+    const { records } = this.before;
+    if (records && outline.names.includes(records) && !this.known.has(records.toLowerCase())) {
+      doubt(
+        `its rows are taken from "${records}", as in earlier files. Set records to ${records} if that is right`,
+      );
+      return records;
+    }
+    const path = likelyRecordsPath(outline);
+    if (path && !this.declared.has(path.split('.')[0]!.toLowerCase()))
+      doubt(
+        `each object is read as one row, though "${path}" may hold the rows. Set records to ${path} if it does`,
+      );
+    else if (isDataFrame(outline))
+      doubt(
+        'it is read as one row, though it looks like a whole table from pandas. Write it with orient="records"',
+      );
+    return undefined;
+  }
+
   private headerOf(file: Surveyed, { first, writer }: CsvSurvey): Pick<CsvForm, 'header' | 'writer'> {
     if (!first) return { header: this.options.headerLine !== 0, writer };
     const row = stableDigest(String(first.fields), 8);
@@ -114,11 +138,14 @@ export class Forms {
       return { header: true, writer };
     }
     if (namesColumns(first, this.declared)) return { header: true, writer };
-    const verdict = judgeFirstRow(
+    const judged = judgeFirstRow(
       first,
       this.siblings.get(first.fields.length)!,
       this.before.isHeaderless === true,
     );
+    // A guess follows the one that gave the pipeline its columns.
+    const isNumbered = first.fields.every((_, i) => this.known.has(`column_${i + 1}`));
+    const verdict = isNumbered && !judged.isSure && !first.usualNames ? { ...judged, header: false } : judged;
     const header = verdict.header || this.isFirstEdition;
     if (!verdict.isSure || header !== verdict.header) {
       const message =

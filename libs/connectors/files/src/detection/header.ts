@@ -11,9 +11,11 @@ export interface FirstRow {
   writer: Writer | undefined;
   /** It has a number or a date, or what a program's header never has: an empty or repeated field. */
   holdsValue: boolean;
+  /** It has a word for null, which is seldom a name. */
+  holdsNull: boolean;
   /** How many of its words stand above a column of values. */
   contrasts: number;
-  /** One of its fields comes again in its column, or with other digits. */
+  /** One of its fields comes again in its column, or with other digits, or is a word for null. */
   recurs: boolean;
   /** It has a word of its own above a column in which a few values repeat. */
   standsOut: boolean;
@@ -27,6 +29,7 @@ export interface Verdict {
 }
 
 const LONGEST_FIELD = 100;
+const NULL_WORD = /^(NULL|null|None|N\/A|\\N)$/;
 const USUAL_WORDS =
   'id|key|name|code|type|status|title|label|description|category|email|phone|address|city|country|date|value|url';
 const USUAL_NAME = new RegExp(`^(\\w+_)?(${USUAL_WORDS})$|^\\w+ id$|^(first|last|full) ?name$`);
@@ -38,6 +41,7 @@ export function firstRowOf([first, ...rest]: [CsvRow, ...CsvRow[]], writer: Writ
     below.map((row) => row.fields[i] ?? '').filter((field) => !isNothing(field)),
   );
   const isTyped = (field: string): boolean => isValue(field) || /^-?(NaN|Infinity)$/.test(field);
+  const holdsNull = fields.some((field) => NULL_WORD.test(field));
   const isOdd = fields.some(isNothing) || new Set(fields).size < fields.length;
   // The copy lets go of the chunk that the field was cut from.
   const short = fields.map((field) => Buffer.from(field.slice(0, LONGEST_FIELD).toLowerCase()).toString());
@@ -49,11 +53,13 @@ export function firstRowOf([first, ...rest]: [CsvRow, ...CsvRow[]], writer: Writ
     contrasts: columns.filter(
       (column, i) =>
         !isNothing(fields[i]!) &&
+        !NULL_WORD.test(fields[i]!) &&
         !isTyped(fields[i]!) &&
         column.some(isValue) &&
         column.filter((field) => isValue(field) || parseNotFinite(field)).length > column.length * 0.6,
     ).length,
-    recurs: columns.some((column, i) => column.map(patternOf).includes(patternOf(fields[i]!))),
+    holdsNull,
+    recurs: holdsNull || columns.some((column, i) => column.map(patternOf).includes(patternOf(fields[i]!))),
     standsOut: columns.some((column, i) => repeatsFew(column) && !column.includes(fields[i]!)),
     usualNames: short.filter((field) => USUAL_NAME.test(field)).length / fields.length,
   };
@@ -102,7 +108,7 @@ export function judgeFirstRow(row: FirstRow, siblings: Siblings, isUsuallyHeader
   if (!row.writer) {
     // Where values are not expected, the reader stops and asks for `headerLine`.
     if (row.holdsValue) return isUsuallyHeaderless || siblings.holdValues ? data(true) : names(true);
-    if (row.contrasts || hasUsualName) return names(row.contrasts > 0 || !row.recurs);
+    if (row.contrasts || hasUsualName) return names((row.contrasts > 0 && !row.holdsNull) || !row.recurs);
     if (siblings.agree) return names(!row.recurs);
     if (isUsuallyHeaderless || row.recurs || siblings.differ) return data(isUsuallyHeaderless);
     return names(row.standsOut);

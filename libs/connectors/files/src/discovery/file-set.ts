@@ -3,7 +3,8 @@ import { openStore, type FileInfo, type Store, type StoreContext } from '#libs/p
 import picomatch from 'picomatch';
 import type { FilesOptions } from '../options.js';
 import type { Mark } from '../state.js';
-import { isLakeData, Transactions } from './lake-names.js';
+import { isLakeData } from './lake-names.js';
+import { isTransactionMark, Transactions } from './transactions.js';
 
 export type Format = 'csv' | 'json' | 'parquet';
 
@@ -36,12 +37,14 @@ export class FileSet {
   passedOver: string | undefined;
   private readonly format: Format | undefined;
   private readonly matches: ((path: string) => boolean) | undefined;
+  private readonly transactions: Transactions;
 
   private constructor(
     readonly store: Store,
     private readonly options: FilesOptions,
     private readonly glob: string,
   ) {
+    this.transactions = new Transactions(store);
     this.format = options.format === 'jsonl' ? 'json' : options.format;
     this.matches = glob ? picomatch(glob.replace(/[()|]/g, '\\$&'), { nonegate: true }) : undefined;
   }
@@ -60,7 +63,7 @@ export class FileSet {
     const single = this.glob || this.options.path.endsWith('/') ? undefined : await this.store.stat('');
     if (single) return [this.named(single, this.options.path.split(/[\\/]/).at(-1)!)];
     const files: SourceFile[] = [];
-    const transactions = new Transactions();
+    const marks: FileInfo[] = [];
     const hidden = byExtension ? HIDDEN : HIDDEN_IN_LAKE;
     this.passedOver = undefined;
     for await (const file of this.store.list('', { recursive: !this.glob || /\/|\*\*/.test(this.glob) })) {
@@ -70,7 +73,7 @@ export class FileSet {
           `${this.store.describe('')} is a Delta table, whose files also hold deleted rows. Use type: delta.`,
         );
       }
-      if (!byExtension) transactions.see(file.path);
+      if (isTransactionMark(file.path)) marks.push(file);
       if (hidden.test(file.path) || UNFINISHED.test(file.path) || this.matches?.(file.path) === false)
         continue;
       const extension = extensionOf(file.path);
@@ -80,7 +83,7 @@ export class FileSet {
         files.push(this.named(file, file.path));
       else this.passedOver ??= file.path;
     }
-    return files.filter(({ path }) => !transactions.isOpen(path)).sort(byAge);
+    return (await this.transactions.committed(files, marks)).sort(byAge);
   }
 
   private named(file: FileInfo, name: string): SourceFile {

@@ -42,18 +42,3 @@ function unescape(text: string): string {
     return bytes.toString(isUtf8(bytes) ? 'utf8' : 'latin1');
   });
 }
-
-/** Databricks marks a write with `_started_ID` and then `_committed_ID`. Until then, its files are not part of the data. */
-export class Transactions {
-  private readonly marks = new Set<string>();
-
-  see(path: string): void {
-    if (/(^|\/)_(started|committed)_\d+$/.test(path)) this.marks.add(path);
-  }
-
-  isOpen(path: string): boolean {
-    if (this.marks.size === 0) return false;
-    const [, folder = '', id] = /^(.*\/)?part-\d+-tid-(\d+)-[^/]*$/.exec(path) ?? [];
-    return this.marks.has(`${folder}_started_${id}`) && !this.marks.has(`${folder}_committed_${id}`);
-  }
-}

@@ -5,6 +5,7 @@ import { createHash } from 'node:crypto';
 import type { FilesOptions } from '../options.js';
 import type { Entry, Mark, Position } from '../state.js';
 import { byAge, type SourceFile } from './file-set.js';
+import { isOverruledBy, mayBeNewer, overrulers, type NamedEntry } from './overruling.js';
 
 const STEP_FILES = 500;
 const STEP_BYTES = 128 * 2 ** 20;
@@ -16,6 +17,12 @@ export interface Taken {
   rowsBefore: number;
   /** It is read once more only so that it wins over an older file, and its rejects are known already. */
   again: boolean;
+  /** An earlier release, which stored no times, read it as it is. */
+  isUndated: boolean;
+  /** With a key: a newer file is gone, and cannot be read again to win over this one. */
+  isOutranked: boolean;
+  /** It was gone while an older file was read, so all its rows must be published again. */
+  isOverruled: boolean;
 }
 
 export class Selection {
@@ -65,13 +72,17 @@ export class Selection {
 
   /**
    * The files that are new or changed, or had rejects or doubts under other options. Those of which the first edition
-   * rejected something get another try too, unless that could overrule a newer file that has been archived.
+   * rejected something get another try too, unless that could overrule a newer file that has been archived. So do
+   * files that were overruled while they were gone.
    */
   pendingIn(listing: readonly SourceFile[]): SourceFile[] {
     let mayRetry: boolean | undefined;
-    return listing.filter(({ name, etag }) => {
+    const isOverruled = this.overruled();
+    return listing.filter((file) => {
+      const { name, etag } = file;
       const entry = this.entryOf(name);
       if (entry?.etag !== etag || (entry.readWith ?? this.readWith) !== this.readWith) return true;
+      if (isOverruled(file)) return true;
       if (entry.form || !entry.readWith) return false;
       return (mayRetry ??= !this.context.keyed || this.gone(listing).length === 0);
     });
@@ -87,20 +98,48 @@ export class Selection {
       last !== undefined && byAge(file, last) <= 0 && (whole || pending.has(file));
     const first = listing.findIndex(isDue);
     if (first < 0) return [];
+    const isOverruled = this.overruled();
+    const gone = whole || !this.context.keyed ? [] : this.gone(listing);
+    const rivals = gone
+      .map((name): NamedEntry => [name, this.entryOf(name)!])
+      .filter((entry) => mayBeNewer(entry, listing[first]!, true));
+    const take = (file: SourceFile): Taken => {
+      const entry = this.entryOf(file.name);
+      const isUndated = entry?.etag === file.etag && (entry.isUndated ?? entry.modifiedMs === undefined);
+      return {
+        file,
+        rowsBefore: entry?.rows ?? 0,
+        again: !isDue(file),
+        isUndated,
+        isOutranked: rivals.some((rival) => mayBeNewer(rival, file, isUndated)),
+        isOverruled: isOverruled(file),
+      };
+    };
     return listing
       .slice(first)
       .filter((file) => isDue(file) || (this.context.keyed && !pending.has(file)))
-      .map((file) => ({ file, rowsBefore: this.entryOf(file.name)?.rows ?? 0, again: !isDue(file) }));
+      .map(take);
   }
 
   digestOf(files: readonly Taken[]): string {
-    return digest([this.readWith, ...files.map(({ file }) => `${file.name}\0${file.etag}\0`)]);
+    const marks = files.map(
+      ({ file, isOutranked }) => `${file.name}\0${file.etag}\0${isOutranked ? '\0' : ''}`,
+    );
+    return digest([this.readWith, ...marks]);
   }
 
   /** The entries of files that were taken and are no longer there. */
   gone(listing: readonly SourceFile[]): string[] {
     const present = new Set(listing.map((file) => file.name));
     return [...this.context.entries.keys()].filter((name) => !present.has(name));
+  }
+
+  private overruled(): (file: SourceFile) => boolean {
+    const found = overrulers(this.context.entries as Iterable<NamedEntry>);
+    return ({ name, modifiedMs }) => {
+      const entry = found.length > 0 && this.entryOf(name);
+      return !!entry && found.some((overruler) => isOverruledBy(overruler, [name, { modifiedMs, ...entry }]));
+    };
   }
 }
 

@@ -44,8 +44,9 @@ export function likeliestRows(lines: Line[], delimiter: string, given: Partial<Q
     const split = new CsvSplitter(delimiter, quoting).split(lines);
     const sound = split.filter((row) => 'fields' in row);
     const rows = sound.filter((row) => !isBlank(row));
-    if (rows.length > best.length) best = rows;
-    if (rows.length > 0 && sound.length === split.length) break;
+    const fits = rows.length > 0 && sound.length === split.length;
+    if (rows.length + Number(fits) > best.length) best = rows;
+    if (fits) break;
   }
   return best;
 }

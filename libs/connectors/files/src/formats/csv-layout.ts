@@ -104,7 +104,7 @@ function headerOf(rows: CsvRow[], file: string): CsvRow {
   const isNames = (row: CsvRow | undefined): row is CsvRow =>
     row !== undefined && new Set(filled(row)).size >= used && !hasValue(row);
   const rival = rows.slice(0, LONGEST_PREAMBLE).find((row, i) => {
-    if (i <= at || !isNames(row)) return false;
+    if (i <= at || !isNames(row) || row.text === first.text) return false;
     const underGroups = i === at + 1 && new Set(filled(first)).size < used - Number(!first.fields[0]);
     const afterGap = row.line > rows[i - 1]!.line + 1 && i + 1 < rows.length;
     return underGroups || (afterGap && rows.slice(i + 1).every(hasValue));

@@ -3,11 +3,11 @@ import type { FilesOptions } from '../options.js';
 import type { CsvForm, Doubt } from '../state.js';
 import { layoutOf, sampleOf, type CsvLayout } from './csv-layout.js';
 import { isBlank, isValue, reach } from './csv-rows.js';
-import { CsvSplitter, type CsvRow } from './csv-splitter.js';
+import { CsvSplitter, isEscapedText, type CsvRow } from './csv-splitter.js';
+import { ESCAPED_FIX, ESCAPED_NULL, hasOnlyEscapes } from './escaped-fields.js';
 import { malformed, originOf, shown, type BadRecord, type Cell, type FileRecord } from './records.js';
 
 const TOTAL = /^((grand |sub-?)?totals?|sum|summe|gesamt|totaal|totale):?$/i;
-const HIVE_NULL = '\\N';
 
 export interface CsvFile {
   origin: string;
@@ -61,11 +61,14 @@ export async function* csvRecords(
         )
       : reader.recordOf(row),
   );
+  reader.finish();
 }
 
 class RowReader {
   private watchesEmpty: boolean;
   private watchesQuotes: boolean;
+  /** All backslashes so far could be escapes, and this is the first line that would then read otherwise. */
+  private escapes: { line?: number } | undefined;
 
   constructor(
     private readonly layout: CsvLayout,
@@ -74,6 +77,15 @@ class RowReader {
   ) {
     this.watchesEmpty = file.form.empty === 'unclear' && layout.names.length > 1;
     this.watchesQuotes = options.quote === undefined && !file.form.writer && layout.names.length > 1;
+    if (options.escape === undefined && !file.form.writer) this.escapes = {};
+  }
+
+  finish(): void {
+    if (this.escapes?.line === undefined) return;
+    const message =
+      `${originOf(this.file.origin, this.escapes.line)}: its backslashes are read as text, though they may be escapes. ` +
+      `${ESCAPED_FIX} If they are text, set escape to '"'.`;
+    this.file.doubt({ about: 'backslashes', message });
   }
 
   /** A program writes a row of nulls where a spreadsheet leaves an empty one. */
@@ -88,6 +100,7 @@ class RowReader {
     if ('fault' in row) return row;
     const { names, delimiter, unitsLine, header } = this.layout;
     const { line, text, fields } = row;
+    if (this.escapes && text.includes('\\')) this.watchEscapes(row);
     if (line === unitsLine) {
       const fix = `Remove it, or set headerLine to ${header!.line} and declare its columns as string to take it as a row`;
       return notData(row, `a row of units or notes. ${fix}`);
@@ -106,10 +119,21 @@ class RowReader {
   private cellsOf({ fields, quoted }: CsvRow): Cell[] {
     const { names } = this.layout;
     const { writer, empty } = this.file.form;
-    if (writer === 'hive') return names.map((_, i) => (fields[i] === HIVE_NULL ? null : fields[i]!));
+    if (writer === 'hive' || isEscapedText(this.file.form))
+      return names.map((_, i) => (fields[i] === ESCAPED_NULL && !quoted?.includes(i) ? null : fields[i]!));
     const cells = names.map((_, i): Cell => fields[i] || null);
     if (quoted && empty === 'text') for (const at of quoted) if (at < cells.length) cells[at] ??= '';
     return cells;
+  }
+
+  /** In a CSV file `\n` alone is common text, so it takes an escaped delimiter or a null to raise the doubt. */
+  private watchEscapes({ line, text, fields, quoted }: CsvRow): void {
+    const { delimiter, names } = this.layout;
+    if (quoted || !hasOnlyEscapes(text, delimiter)) this.escapes = undefined;
+    else if (fields.some((field) => field !== ESCAPED_NULL && field.includes('\\'))) {
+      const isTelling = delimiter === '\t' || fields.length !== names.length || fields.includes(ESCAPED_NULL);
+      if (isTelling) this.escapes!.line ??= line;
+    }
   }
 
   private watch({ line, text, fields }: CsvRow, quoted: number[]): void {

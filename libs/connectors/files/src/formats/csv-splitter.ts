@@ -1,5 +1,6 @@
 // RFC 4180 with recovery: after a quote that goes wrong, only its first line is lost and reading goes on with the
 // next. General CSV parsers either stop there or swallow the lines up to the next quote.
+import { escapedFields, escapesLineEnd } from './escaped-fields.js';
 import type { Line } from './lines.js';
 import {
   incomplete,
@@ -22,12 +23,19 @@ export interface CsvRow {
 export interface Quoting {
   /** Empty where quotes are text like any other. */
   quote: string;
-  /** What comes before a quote inside a quoted value. If it is not the quote, it also comes before itself. */
+  /**
+   * What comes before a quote inside a quoted value. If it is not the quote, it also comes before itself.
+   * A backslash with no quote escapes any character.
+   */
   escape: string;
 }
 
 export const DOUBLED_QUOTES: Quoting = { quote: '"', escape: '"' };
 export const NO_QUOTES: Quoting = { quote: '', escape: '' };
+
+export function isEscapedText({ quote, escape }: Quoting): boolean {
+  return quote === '' && escape === '\\';
+}
 
 /** Bounds the work of reading lines again, which would otherwise grow with the square of their number. */
 const MAX_REREAD_CHARS = 8 * MAX_RECORD_CHARS;
@@ -42,26 +50,33 @@ export class CsvSplitter {
   private quotedFields: number[] | undefined;
   private quoted: string | undefined;
   private rereadChars = 0;
+  /** The open record is too long to hold, and is followed only to find its end. */
+  private isForgotten = false;
+  private readonly isEscaped: boolean;
 
   constructor(
     private readonly delimiter: string,
     private readonly quoting: Quoting = DOUBLED_QUOTES,
     /** Spaces around a field belong to it. */
     private readonly isExact: boolean = false,
-  ) {}
+  ) {
+    this.isEscaped = isEscapedText(quoting);
+    this.isExact ||= this.isEscaped;
+  }
 
   split(lines: readonly Line[]): (CsvRow | BadRecord)[] {
     const { quote } = this.quoting;
+    const special = this.isEscaped ? '\\' : quote;
     const rows: (CsvRow | BadRecord)[] = [];
     const stack = lines.toReversed();
     for (let line = stack.pop(); line; line = stack.pop()) {
       const { number, text } = line;
-      if (line.isCut) {
+      if (line.isCut && (line.outline === undefined || !(quote || this.isEscaped))) {
         if (this.open[0]) throw quoteNeverClosed(this.open[0].number, this.open[0].text);
         rows.push(tooLong(number, text));
         continue;
       }
-      if (this.open.length === 0 && !(quote && text.includes(quote))) {
+      if (this.open.length === 0 && !line.isCut && !(special && text.includes(special))) {
         const fields = text.split(this.delimiter);
         rows.push({
           line: number,
@@ -76,26 +91,19 @@ export class CsvSplitter {
         const [fault, rest] = this.giveUp();
         rows.push(fault);
         for (const again of rest.reverse()) stack.push(again);
-      } else if (this.quoted === undefined) {
-        const whole = this.open.map((held) => held.text + (held === line ? '' : held.end)).join('');
-        rows.push({
-          line: this.open[0]!.number,
-          text: whole,
-          fields: this.fields,
-          quoted: this.quotedFields,
-        });
-        this.reset();
-      } else if (this.openChars > MAX_RECORD_CHARS) {
-        throw quoteNeverClosed(this.open[0]!.number, this.open[0]!.text);
-      }
+      } else if (this.quoted === undefined) rows.push(this.close());
+      else if (this.openChars > MAX_RECORD_CHARS) this.forget();
     }
     return rows;
   }
 
   /** The rows that the end of the file decides. */
   *finish(): Generator<CsvRow | BadRecord> {
+    if (this.isEscaped && this.open[0])
+      throw incomplete('it ends in a backslash', this.open[0].number, this.open[0].text);
     for (let first = this.open[0]; first; first = this.open[0]) {
-      if (!first.end) throw incomplete('it ends inside a quoted value', first.number, first.text);
+      if (!first.end && !first.isCut)
+        throw incomplete('it ends inside a quoted value', first.number, first.text);
       const [fault, rest] = this.giveUp();
       yield fault;
       yield* this.split(rest);
@@ -103,7 +111,11 @@ export class CsvSplitter {
   }
 
   /** Adds a line's fields to the open record. False if text follows a closing quote. */
-  private scan({ text, end }: Line): boolean {
+  private scan({ text: written, outline: text = written, end }: Line): boolean {
+    if (this.isEscaped) {
+      this.quoted = escapesLineEnd(text) ? '' : undefined;
+      return true;
+    }
     const { quote, escape } = this.quoting;
     let quoteAt = text.indexOf(quote);
     let escapeAt = escape === quote ? -1 : text.indexOf(escape);
@@ -153,11 +165,34 @@ export class CsvSplitter {
     return stop < 0 ? text.length : stop;
   }
 
+  private close(): CsvRow | BadRecord {
+    const { open, fields, quotedFields: quoted, isForgotten } = this;
+    const [first, last] = [open[0]!, open.at(-1)!];
+    this.reset();
+    if (isForgotten || open.some(({ isCut }) => isCut)) return tooLong(first.number, first.text, last.number);
+    const text = open.map((held) => held.text + (held === last ? '' : held.end)).join('');
+    return {
+      line: first.number,
+      text,
+      ...(this.isEscaped ? escapedFields(text, this.delimiter) : { fields, quoted }),
+    };
+  }
+
+  private forget(): void {
+    this.isForgotten = true;
+    this.open.length = 1;
+    this.fields = [];
+    this.quotedFields = undefined;
+    this.quoted = '';
+  }
+
   private giveUp(): [BadRecord, Line[]] {
     const [first, ...rest] = this.open as [Line, ...Line[]];
     this.rereadChars += this.openChars - first.text.length - 1;
-    if (this.rereadChars > MAX_REREAD_CHARS) throw quoteNeverClosed(first.number, first.text);
+    if (this.isForgotten || this.rereadChars > MAX_REREAD_CHARS)
+      throw quoteNeverClosed(first.number, first.text);
     this.reset();
+    if (first.isCut) return [tooLong(first.number, first.text), rest];
     const { quote, escape } = this.quoting;
     const reason =
       `A quote is not closed, or text follows its close. Write a quote inside a quoted value as ${escape}${quote}. ` +
@@ -168,6 +203,7 @@ export class CsvSplitter {
   private reset(): void {
     this.open = [];
     this.openChars = 0;
+    this.isForgotten = false;
     this.fields = [];
     this.quotedFields = undefined;
     this.quoted = undefined;

@@ -3,6 +3,7 @@ import { endOfRun } from './json-value-scan.js';
 import { incomplete, UnreadableFile } from './records.js';
 
 const LONGEST_NAME = 1000;
+const DEEPEST_PATH = 3;
 
 /** Shows a visitor each character outside strings, down to some depth. A bracket has the depth of what surrounds it. */
 class Walker {
@@ -40,26 +41,39 @@ export interface Outline {
   names: string[];
   /** Those that are arrays of objects, or empty arrays. None, unless the object is all that the file holds. */
   lists: { name: string; isEmpty: boolean }[];
+  /** The paths to arrays that start with an object, in the first object and the objects within it. */
+  paths: string[][];
+  /** How many of its members are objects that start with a number for a name. */
+  indexed: number;
+  /** The object is all that the file holds. */
+  isAlone: boolean;
 }
 
 /** It reads no further than the first value. */
 export async function outlineOf(chunks: AsyncIterable<string>): Promise<Outline> {
-  const walker = new Walker(2);
-  const outline: Outline = { names: [], lists: [] };
+  const walker = new Walker(DEEPEST_PATH + 1);
+  const outline: Outline = { names: [], lists: [], paths: [], indexed: 0, isAlone: true };
+  /** The name of the present member at each depth, up to the first array. */
+  const path: string[] = [];
   let before = '';
-  let isOther = false;
   const visit = (char: string): void => {
     const { depth, name } = walker;
-    if (depth === 0 && char !== '}') isOther ||= before !== '' || char !== '{';
-    if (isOther) return;
-    if (depth === 1 && char === ':' && outline.names.length < LONGEST_NAME) outline.names.push(name);
-    if (before === '1[' && (char === '{' || char === ']') && outline.lists.length < LONGEST_NAME)
+    if (depth === 0 && char !== '}') outline.isAlone &&= before === '' && char === '{';
+    if (!outline.isAlone || outline.names.length >= LONGEST_NAME) return;
+    if (char === ':' && path.length >= depth - 1) {
+      if (depth === 1) outline.names.push(name);
+      if (depth === 2 && path.length === 1 && /^\d+$/.test(name)) outline.indexed++;
+      path.splice(depth - 1, Infinity, name);
+    }
+    if (before === '1[' && (char === '{' || char === ']'))
       outline.lists.push({ name: outline.names.at(-1)!, isEmpty: char === ']' });
+    if (char === '{' && before === `${path.length}[` && outline.paths.length < LONGEST_NAME)
+      outline.paths.push([...path]);
     before = depth + char;
   };
   for await (const chunk of chunks) {
     walker.walk(chunk, visit);
-    if (isOther) return { ...outline, lists: [] };
+    if (!outline.isAlone) return { ...outline, lists: [] };
   }
   return outline;
 }

@@ -7,9 +7,12 @@ export interface Line {
   end: string;
   /** It is longer than a record may be, and `text` is only its start. */
   isCut?: boolean;
+  /** Of a cut line: all of it with its words shortened, which shows where its quotes close. Absent if even that is too long. */
+  outline?: string;
 }
 
 const KEPT_OF_CUT_LINE = 16 * 1024;
+const WORDS = /[\w\u00c0-\uffff][\w\u00c0-\uffff .]+/g;
 
 /** Splits text into lines, a batch for each chunk. */
 export async function* linesOf(chunks: AsyncIterable<string>): AsyncGenerator<Line[]> {
@@ -17,9 +20,15 @@ export async function* linesOf(chunks: AsyncIterable<string>): AsyncGenerator<Li
   let number = 1;
   /** The start of the present line, once that has proved too long. */
   let cut: string | undefined;
+  let outline: string | undefined = '';
+  const outlined = (more: string): string | undefined =>
+    outline === undefined || outline.length > MAX_RECORD_CHARS
+      ? undefined
+      : outline + more.replace(WORDS, 'x');
   const lineOf = (text: string, end: string): Line => {
-    const line = { number: number++, text: cut ?? text, end, isCut: cut !== undefined };
-    cut = undefined;
+    if (cut === undefined) return { number: number++, text, end };
+    const line = { number: number++, text: cut, end, isCut: true, outline: outlined(text) };
+    [cut, outline] = [undefined, ''];
     return line;
   };
   for await (const chunk of gathered(chunks, () => rest.length)) {
@@ -35,7 +44,7 @@ export async function* linesOf(chunks: AsyncIterable<string>): AsyncGenerator<Li
     }
     rest = text.slice(start);
     if (rest.length > MAX_RECORD_CHARS) cut ??= rest.slice(0, KEPT_OF_CUT_LINE);
-    if (cut !== undefined) rest = rest.slice(-1);
+    if (cut !== undefined) [outline, rest] = [outlined(rest.slice(0, -1)), rest.slice(-1)];
     if (lines.length > 0) yield lines;
   }
   if (rest.endsWith('\r')) yield [lineOf(rest.slice(0, -1), '\r')];

@@ -64,8 +64,9 @@ export function quoteNeverClosed(line: number, text: string): UnreadableFile {
   return new UnreadableFile('FILE_UNREADABLE', reason, line, text);
 }
 
-export function tooLong(line: number, text: string): BadRecord {
-  const reason = 'This record is too long: a record must end within 8 MB. Shorten it.';
+export function tooLong(line: number, text: string, lastLine: number = line): BadRecord {
+  const extent = lastLine > line ? `, which runs to line ${lastLine},` : '';
+  const reason = `This record${extent} is too long: a record must end within 8 MB. Shorten it.`;
   const wraps = /^\{[^[]*:\s*\[\s*\{/.test(text.slice(0, 4096));
   return malformed(
     line,

@@ -5,12 +5,14 @@ import type { Format, SourceFile } from '../discovery/file-set.js';
 import type { Taken } from '../discovery/selection.js';
 import { HIVE_DELIMITER } from '../formats/csv-delimiter.js';
 import { csvRecords } from '../formats/csv-records.js';
+import { ESCAPED_FIX, ESCAPED_NULL } from '../formats/escaped-fields.js';
 import { jsonRecords } from '../formats/json-records.js';
 import { PARQUET_MAGIC, type ParquetFile } from '../formats/parquet-file.js';
-import { UnreadableFile, type FileRecord } from '../formats/records.js';
+import { originOf, UnreadableFile, type FileRecord } from '../formats/records.js';
 import type { FilesOptions } from '../options.js';
 import type { Doubt, Form } from '../state.js';
 import { FolderColumns } from './folder-columns.js';
+import type { Values } from './staged-rows.js';
 import { contentOf } from './workspace.js';
 
 const PACKED = 'compressed with Zstandard, bzip2, Snappy or LZ4. Unpack it, or use gzip';
@@ -84,6 +86,16 @@ export class FileCopy {
     if (what) throw new UnreadableFile('FILE_UNREADABLE', `The file is ${what}.`);
     if (format) return format;
     return /^\s*(\{|\[\s*[{\]])/.test(start.toString()) && !start.includes(HIVE_DELIMITER) ? 'json' : 'csv';
+  }
+
+  /** Raises a doubt where a row has `\N` in a column of text. In any other it is null. */
+  watchNulls(values: Values, line: number): void {
+    const csv = this.form?.csv;
+    if (!csv || csv.writer || this.options.escape !== undefined || !values.includes(ESCAPED_NULL)) return;
+    const message =
+      `${originOf(this.origin, line)}: \\N is read as text, though it may mean null. ${ESCAPED_FIX} ` +
+      `For other files list it under nullValues, or set escape to '${csv.escape || '"'}' to keep it.`;
+    this.doubt({ about: 'backslashes', message });
   }
 
   /** The records of a text file, without the values that its folders give. */

@@ -32,6 +32,10 @@ export interface StepMaking {
 export interface Outcome {
   rows: number;
   flawed: boolean;
+  /** Undefined where the whole file is rejected, or too many lines to remember. */
+  rejectedLines?: number[];
+  /** It gave a row that had not been published. */
+  hasNews?: boolean;
   form: Form;
   doubts: Doubt[];
 }
@@ -51,6 +55,7 @@ export interface Reading {
 
 const FETCHES_AT_ONCE = 8;
 const MAX_NOTES = 20;
+const MAX_REMEMBERED_LINES = 200;
 
 export class FileReading {
   private readonly notes = new Set<string>();
@@ -159,12 +164,12 @@ export class FileReading {
     copy: FileCopy,
     set: ColumnSet,
     staged: StagedRows,
-  ): Promise<Pick<Outcome, 'rows' | 'flawed'>> {
+  ): Promise<Omit<Outcome, 'form' | 'doubts'>> {
     const { file, form, parquet, fault } = copy;
     const { rowsBefore, again } = copy.taken;
-    let flawed = false;
+    const lines: number[] = [];
     const reject = (why: Fault, line?: number, text: string = ''): void => {
-      flawed = true;
+      if (lines.length <= MAX_REMEMBERED_LINES) lines.push(line ?? 0);
       if (!again) this.rejects.add(copy.origin, why, line, text);
     };
     const rules = set.rulesFor(copy.origin);
@@ -172,18 +177,22 @@ export class FileReading {
     const shared = fault ?? (form ? valuesOf(copy.folders.row, set, rules, blank) : blank);
     if (!Array.isArray(shared)) {
       reject(shared, fault?.line, fault?.text);
-      return { rows: rowsBefore, flawed };
+      return { rows: rowsBefore, flawed: true };
     }
     const lastRemovable = this.making.context.keyed ? 0 : rowsBefore;
+    const wasPublished = this.publishedOf(copy);
     let rows = 0;
+    let hasNews = false;
     if (parquet) {
       await staged.addParquet(
         file,
         parquet,
         set.place(parquet.columns.map(({ name }) => name)) as number[],
         shared,
+        again,
       );
       rows = parquet.rows;
+      hasNews = !again && rows > 0;
       this.rows += rows;
     } else if (form) {
       await copy.eachBatch(async (records) => {
@@ -191,7 +200,10 @@ export class FileReading {
           const values = 'fault' in record ? record.fault : valuesOf(record, set, rules, shared);
           rows++;
           if (Array.isArray(values)) {
-            staged.add(file, rows, values);
+            const isRepeat = wasPublished(rows, record.line);
+            hasNews ||= !isRepeat;
+            staged.add(file, rows, values, isRepeat);
+            copy.watchNulls(values, record.line);
             this.rows++;
           } else {
             reject(values, record.line, record.text);
@@ -206,7 +218,24 @@ export class FileReading {
       staged.add(file, lost, undefined);
       if (staged.full) await staged.spill();
     }
-    return { rows, flawed };
+    const rejectedLines = lines.length <= MAX_REMEMBERED_LINES ? lines : undefined;
+    return { rows, flawed: lines.length > 0, rejectedLines, hasNews };
+  }
+
+  /** Tells the rows of a file that an earlier step is known to have published. */
+  private publishedOf({ taken, form }: FileCopy): (row: number, line: number) => boolean {
+    const { etag, rejectedLines, form: before } = this.making.selection.entryOf(taken.file.name) ?? {};
+    const splitting = (of: Form | undefined): string => JSON.stringify([of?.csv, of?.records]);
+    if (taken.again) return () => true;
+    if (
+      taken.isOverruled ||
+      etag !== taken.file.etag ||
+      !rejectedLines ||
+      splitting(before) !== splitting(form)
+    )
+      return () => false;
+    const rejected = new Set(rejectedLines);
+    return (row, line) => row <= taken.rowsBefore && !rejected.has(line);
   }
 }
 

@@ -6,7 +6,8 @@ import type { Taken } from '../discovery/selection.js';
 import { EDITION, STATE_FORMAT, toJson, type Entry, type Plan, type Position } from '../state.js';
 import { FileReading, type Reading, type StepMaking } from './file-reading.js';
 import { Ledger } from './ledger.js';
-import { doubtWarnings, staleWarning } from './warnings.js';
+import { withoutRepeats } from './staged-rows.js';
+import { doubtWarnings, overruleWarnings, staleWarning } from './warnings.js';
 import { Workspace } from './workspace.js';
 
 /** A step this small is published in one transaction, and so never needs a replay. */
@@ -38,8 +39,9 @@ export async function makeStep(
   const workspace = await Workspace.create(context.engine);
   try {
     const reading = await new FileReading(making, workspace, previous).read(files, version, whole && isStale);
+    const isOutranked = files.some((taken) => taken.isOutranked);
     // In one part, a late file's rows are overruled before they can be published.
-    const { parts, bytes } = await reading.staged.finish(files.some(({ again }) => again));
+    const { parts, bytes } = await reading.staged.finish(isOutranked || files.some(({ again }) => again));
     const ledger = new Ledger(making, files, gone, whole);
     ledger.record(reading, version);
     const isArchived = gone.some((name) => !ledger.changes.has(name));
@@ -63,6 +65,9 @@ export async function makeStep(
         whole || context.keyed ? undefined : [...reading.outcomes].map(([name, { rows }]) => [name, rows]),
     };
     let needs: Needs | undefined;
+    // A row that is published once more could only overrule those of the newer files that are gone.
+    const trimmed = (part: string): string =>
+      isOutranked && needs?.key?.length ? withoutRepeats(part, needs.key) : part;
     return {
       kind: 'upserts',
       columns: reading.staged.columns,
@@ -74,7 +79,7 @@ export async function makeStep(
       retyped: previous && selection.retypes(previous),
       outlivesRows: isArchived || position.hasRewrites,
       narrow: (given) => void (needs = given),
-      parts: (_: Session, skip?: number) => partsOf(parts, skip),
+      parts: (_: Session, skip?: number) => partsOf(parts.map(trimmed), skip),
       rejects: () => reading.rejects,
       outdates: ledger.outdated(),
       warnings: () => warningsOf(making, listing, position, ledger, needs),
@@ -106,7 +111,8 @@ function warningsOf(
   ledger: Ledger,
   needs: Needs | undefined,
 ): SourceWarning[] | undefined {
-  const warnings = doubtWarnings(position, ledger.entries(), needs);
+  const entries = [...ledger.entries()];
+  const warnings = [...overruleWarnings(entries, listing), ...doubtWarnings(position, entries, needs)];
   if (position.isStale) {
     const fits =
       listing.reduce((sum, { size }) => sum + size, 0) * ROOM_PER_BYTE <= context.engine.scratchBytes;
@@ -123,7 +129,7 @@ function warningsOf(
 function archivedNote(name: string): string {
   return (
     `The options of the source have changed, and files such as ${name} are gone. So only files with rejects or ` +
-    'warnings are read again, and they overrule newer files that are gone.'
+    'warnings are read again.'
   );
 }
 

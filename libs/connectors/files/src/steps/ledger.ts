@@ -1,9 +1,10 @@
 // What a step changes in the entries of files, and which earlier rejects that puts an end to.
 import type { Reject } from '#libs/contracts/source';
 import type { Json } from '#libs/core/text';
+import type { NamedEntry } from '../discovery/overruling.js';
 import type { Taken } from '../discovery/selection.js';
 import { toJson, type Entry } from '../state.js';
-import type { Reading, StepMaking } from './file-reading.js';
+import type { Outcome, Reading, StepMaking } from './file-reading.js';
 
 export class Ledger {
   /** Null removes an entry. */
@@ -24,8 +25,10 @@ export class Ledger {
   }
 
   record({ outcomes }: Reading, version: number): void {
-    for (const { file } of this.files) {
-      const { rows, flawed, form, doubts } = outcomes.get(file.name)!;
+    for (const taken of this.files) {
+      const { file } = taken;
+      const outcome = outcomes.get(file.name)!;
+      const { rows, flawed, form, doubts } = outcome;
       const entry: Entry = {
         etag: file.etag,
         rows,
@@ -33,16 +36,17 @@ export class Ledger {
         form,
         ...((flawed || doubts.length > 0) && { readWith: this.making.selection.readWith }),
         ...(doubts.length > 0 && { doubts }),
+        ...(this.making.context.keyed && this.precedenceOf(taken, outcome, version)),
       };
       this.changes.set(file.name, toJson(entry));
     }
   }
 
   /** All entries as they stand after the step. */
-  *entries(): Generator<Entry> {
+  *entries(): Generator<NamedEntry> {
     for (const [name, entry] of this.making.context.entries)
-      if (!this.changes.has(name)) yield entry as Entry;
-    for (const entry of this.changes.values()) if (entry) yield entry as Entry;
+      if (!this.changes.has(name)) yield [name, entry as Entry];
+    for (const [name, entry] of this.changes) if (entry) yield [name, entry as Entry];
   }
 
   /** Tells the rejects of the files that the step reads again or forgets. Undefined where there can be none. */
@@ -62,12 +66,25 @@ export class Ledger {
       code === 'NULL_KEY' ? versions.has(origin) : origins.has(origin.replace(/, line \d+$/, ''));
   }
 
+  /** What later steps need to keep a file's rows from overruling newer ones, or to say that they may have. */
+  private precedenceOf(taken: Taken, outcome: Outcome, version: number): Partial<Entry> {
+    const { file, isOutranked, isUndated } = taken;
+    const before = this.making.selection.entryOf(file.name);
+    const standing = !this.whole && before?.etag === file.etag ? before.overrulesAt : undefined;
+    return {
+      modifiedMs: file.modifiedMs,
+      isUndated: (isUndated && !this.whole) || undefined,
+      rejectedLines: outcome.flawed && outcome.doubts.length === 0 ? outcome.rejectedLines : undefined,
+      overrulesAt: isOutranked && outcome.hasNews ? version : standing,
+    };
+  }
+
   /** A row with no key is known only by its step, so its reject ends once no file is left as that step read it. */
   private versionsReadAgain(): Set<string> {
     const versions = new Set(
       this.files.flatMap(({ file }) => this.making.selection.entryOf(file.name)?.version ?? []),
     );
-    if (versions.size > 0) for (const { version = 0 } of this.entries()) versions.delete(version);
+    if (versions.size > 0) for (const [, { version = 0 }] of this.entries()) versions.delete(version);
     return new Set([...versions].map((version) => `version ${version}`));
   }
 }

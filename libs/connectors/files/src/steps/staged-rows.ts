@@ -27,6 +27,7 @@ export class StagedRows {
   private readonly slices: Slice[] = [];
   private text: { path: string; bytes: number; longest: number } | undefined;
   private unwritten = '';
+  /** Rises by two for each row. The rank of one that was published before is odd. */
   private rank = 0;
 
   constructor(
@@ -40,8 +41,9 @@ export class StagedRows {
   }
 
   /** Without `values`, the row is removed. Call `spill` now and then. */
-  add(file: SourceFile, row: number, values: Values | undefined): void {
-    let line = `${Math.floor(file.modifiedMs)},${!values},${this.rank++}`;
+  add(file: SourceFile, row: number, values: Values | undefined, isRepeat: boolean = false): void {
+    let line = `${Math.floor(file.modifiedMs)},${!values},${this.rank + Number(isRepeat)}`;
+    this.rank += 2;
     if (!this.keyed) line += `,${quoted(file.name)},${row}`;
     for (let i = 0; i < this.own.length; i++) {
       const value = values?.[i];
@@ -76,7 +78,13 @@ export class StagedRows {
   }
 
   /** `placed` gives the position of each of the file's columns, and `shared` the values of others in all its rows. */
-  async addParquet(file: SourceFile, parquet: ParquetFile, placed: number[], shared: Values): Promise<void> {
+  async addParquet(
+    file: SourceFile,
+    parquet: ParquetFile,
+    placed: number[],
+    shared: Values,
+    isRepeat: boolean,
+  ): Promise<void> {
     await this.spill(true);
     const own = this.own.map((_, i) => {
       const column = parquet.columns[placed.indexOf(i)];
@@ -89,11 +97,11 @@ export class StagedRows {
     for (let start = 0; start < parquet.rows; start += step) {
       const end = Math.min(parquet.rows, start + step);
       const scan = `${parquet.scan} WHERE file_row_number >= ${start} AND file_row_number < ${end}`;
-      const rank = `file_row_number + ${this.rank}`;
+      const rank = `file_row_number * 2 + ${this.rank + Number(isRepeat)}`;
       const sql = this.select(values, String(Math.floor(file.modifiedMs)), 'false', rank, scan);
       this.slices.push({ sql, bytes: (end - start) * rowBytes });
     }
-    this.rank += parquet.rows;
+    this.rank += parquet.rows * 2;
   }
 
   /** A query for each part, in the order of rank, or one for them all. */
@@ -122,6 +130,13 @@ export class StagedRows {
     ];
     return `SELECT ${list.join(', ')} FROM ${from}`;
   }
+}
+
+/** The rows of a part but for the keys that have only repeated ones. Rows with no key stay, to be rejected. */
+export function withoutRepeats(part: string, key: readonly string[]): string {
+  const names = key.map(quoteName);
+  const hasNews = `bool_or(${META.rank} % 2 = 0) OVER (PARTITION BY ${names.join(', ')})`;
+  return `FROM (${part}) QUALIFY ${[hasNews, ...names.map((name) => `${name} IS NULL`)].join(' OR ')}`;
 }
 
 function quoted(value: string): string {
