@@ -161,10 +161,8 @@ describe('with a key, a file that is read after a newer one was archived', () =>
     const landing = await readAll({ 'old.csv': 'id,v\n1,0\n' }, {}, 'id');
     await landing.write('a.csv', 'id,v\n2,02\n');
     await (await landing.write('c.csv', 'id,v\n1,3\n')).run();
-    for (const [name, entry] of landing.entries) {
-      const { modifiedMs: _, rejectedLines: __, ...undated } = entry as Record<string, never>;
-      landing.entries.set(name, undated);
-    }
+    for (const entry of landing.entries.values())
+      Object.assign(entry as object, { modifiedMs: undefined, rejectedLines: undefined });
     await rm(join(landing.folder, 'c.csv'));
     landing.options = STRING;
     await landing.run();

@@ -176,7 +176,8 @@ export class TransformCompiler {
     if (unfit) {
       throw this.invalid(
         'key',
-        `"${unfit.name}" is ${describeType(unfit.type)}, which cannot identify a row. Derive a string or an integer from it`,
+        `"${unfit.name}" is ${describeType(unfit.type)}, which cannot identify a row. Derive a string or an integer from it. ` +
+          "If it comes from files, declare it a string under the source's columns instead, which keeps 1.10 and 1.1 apart",
       );
     }
   }

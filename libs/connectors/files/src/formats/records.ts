@@ -65,8 +65,11 @@ export function quoteNeverClosed(line: number, text: string): UnreadableFile {
 }
 
 export function tooLong(line: number, text: string, lastLine: number = line): BadRecord {
-  const extent = lastLine > line ? `, which runs to line ${lastLine},` : '';
-  const reason = `This record${extent} is too long: a record must end within 8 MB. Shorten it.`;
+  const reason = 'This record is too long: a record must end within 8 MB. Shorten it.';
+  if (lastLine > line) {
+    const stray = `It runs to line ${lastLine}. If that is by a stray quote, remove the quote or set quote to none.`;
+    return malformed(line, text, `${reason} ${stray}`);
+  }
   const wraps = /^\{[^[]*:\s*\[\s*\{/.test(text.slice(0, 4096));
   return malformed(
     line,
