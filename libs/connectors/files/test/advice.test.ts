@@ -162,7 +162,7 @@ describe('with a key, a file that is read after a newer one was archived', () =>
     await landing.write('a.csv', 'id,v\n2,02\n');
     await (await landing.write('c.csv', 'id,v\n1,3\n')).run();
     for (const entry of landing.entries.values())
-      Object.assign(entry as object, { modifiedMs: undefined, rejectedLines: undefined });
+      for (const added of ['modifiedMs', 'rejectedLines']) Reflect.deleteProperty(entry as object, added);
     await rm(join(landing.folder, 'c.csv'));
     landing.options = STRING;
     await landing.run();
