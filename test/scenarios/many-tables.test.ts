@@ -72,6 +72,10 @@ it('follows the tables of a folder as they come and go, and never empties a targ
     expect(status).toBe(0);
   }
   expect(await rowsOf('orders')).toEqual([{ order_id: 1 }]);
+
+  await create('unseen');
+  const { status, stdout, stderr } = await project.cli(['verify']);
+  expect([status, stdout + stderr]).toEqual([1, expect.stringContaining('gold.unseen')]);
 });
 
 it('follows a schema by its primary keys, and takes no listing that fails for a loss of tables', async () => {

@@ -26,7 +26,7 @@ export function register(program: Command): void {
         ['Check one pipeline of another config', 'check production.yaml --pipeline customers'],
       ),
     )
-    .action(action(async () => (await import('../operate/check.js')).check));
+    .action(action(async () => (await import('../operate/check.js')).check, { fresh: true }));
 
   onConfig(program, 'status', 'show the state, lag and rate of each pipeline and sink')
     .option('--json', 'print JSON')
@@ -76,7 +76,7 @@ export function register(program: Command): void {
       if (prune && !repair)
         throw new TailraceError('USAGE_PRUNE', '--prune deletes rows as part of a repair. Add --repair.');
     })
-    .action(action(async () => (await import('../operate/verify.js')).verify));
+    .action(action(async () => (await import('../operate/verify.js')).verify, { fresh: true }));
 
   onConfig(program, 'resync', 'compare a source with its latest topic, and publish the differences', {
     sinks: false,
