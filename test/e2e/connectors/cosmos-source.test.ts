@@ -2,6 +2,7 @@ import { contentsOf, startCosmosAccount, type CosmosAccount } from '#test/cosmos
 import { createProject } from '#test/project';
 import { createDatabase } from '#test/stack';
 import { afterAll, beforeAll, expect, it } from '@jest/globals';
+import { exitStatusFor } from '../../../libs/engine/host/process/src/summary.js';
 
 let account: CosmosAccount;
 beforeAll(async () => void (account = await startCosmosAccount()));
@@ -62,9 +63,13 @@ it('keeps targets right through moves, deletes that carry no key, expired marks 
   expect(second.source('paid').warnings).toMatchObject([
     { code: 'COSMOS_MISFIT', column: 'total', count: 1 },
   ]);
-  expect((await project.cli(['status', '--pipeline', 'paid'])).stdout).toContain(
-    'Column "total" (double) is NULL',
-  );
+  expect(exitStatusFor(second.reports)).toBe(1);
+  for (const command of [['status', '--check'], ['verify']]) {
+    expect(await project.cli([...command, '--pipeline', 'paid'])).toMatchObject({
+      status: 1,
+      stdout: expect.stringContaining('Column "total" (double) is NULL'),
+    });
+  }
 
   for (const [total, ten] of [
     ['decimal(10,2)', '10.00'],
@@ -73,6 +78,7 @@ it('keeps targets right through moves, deletes that carry no key, expired marks 
     project.configure(settings({ total }));
     const run = await project.runOnce({ pipeline: ['paid'] });
     expect([run.errors, run.source('paid').warnings]).toEqual([[], undefined]);
+    expect(exitStatusFor(run.reports)).toBe(0);
     expect(await rows('select total from paid order by id limit 2')).toEqual(['19.99', ten]);
   }
 }, 120_000);

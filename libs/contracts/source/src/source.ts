@@ -53,6 +53,21 @@ export interface Needs {
   where?: Condition;
   /** The columns from which its key is made. */
   key?: readonly string[];
+  rules?: RowRules;
+}
+
+/** How a pipeline treats rows, for a source of `upserts` whose own work depends on that. */
+export interface RowRules {
+  /** The columns that expressions read. */
+  inputs: readonly string[];
+  /** The columns that decide a row's key, and whether it counts. */
+  deciding: readonly string[];
+  hasWinner: boolean;
+  /**
+   * From a query for a part, one for each row's `META.rank`, `KEPT` and `DELETED`, which no expression fails. Absent if
+   * there is neither `where` nor `deleteWhen`.
+   */
+  verdicts?: (sql: string) => string;
 }
 
 /** A way in which the published rows fall short of the source, although the pipeline goes on. */
@@ -64,6 +79,11 @@ export interface SourceWarning {
   count: number;
   /** A resync puts it right, and the runtime starts one once this time has come. */
   resyncAt?: number;
+  /**
+   * - `doubt`: rows may be wrong, so `verify` fails.
+   * - `loss`: rows are known to be wrong, so `run --once` and `status --check` fail too.
+   */
+  severity?: 'doubt' | 'loss';
 }
 
 /** One move of a source from a position to the next. */
@@ -109,7 +129,7 @@ export interface Step {
   retyped?: boolean;
   /** The pipeline may have rows that a snapshot lacks, so a column that becomes text is converted in the targets, with no resync. */
   outlivesRows?: boolean;
-  /** All that stand after the step, if any, given what {@link narrow} was told. They are stored with the position. */
+  /** All that stand after the step, if any, given what {@link narrow} was told. Read after the parts, and stored with the position. */
   warnings?(): SourceWarning[] | undefined;
   /** What `tailrace check` says of how the source suits those needs. */
   check?(): Finding[];

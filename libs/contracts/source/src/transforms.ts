@@ -43,8 +43,17 @@ export class Transforms {
     private readonly compiled: CompiledTransforms,
   ) {
     this.schema = compiled.schema;
-    this.needs = compiled.needs;
     this.inputs = compiled.inputs;
+    const filters = settings.where !== undefined || this.hasDeleteWhen;
+    this.needs = {
+      ...compiled.needs,
+      rules: {
+        inputs: compiled.inputs.map(({ name }) => name),
+        deciding: compiled.keySources,
+        hasWinner: this.hasWinner,
+        verdicts: filters ? (sql) => this.verdicts(sql) : undefined,
+      },
+    };
   }
 
   /** `past` has what the pipeline knew of the source's columns before. */
@@ -171,6 +180,14 @@ export class Transforms {
     const derived = this.withDerived(rows, place, (expression) => `TRY(${expression})`);
     const list = [...this.schema.key.map((position) => this.output(position)), ...place];
     return `SELECT ${this.keyHash}, ${place.join(', ')} FROM (SELECT ${list.join(', ')} FROM (${derived}) AS t) WHERE ${this.hasKey}`;
+  }
+
+  private verdicts(sql: string): string {
+    const { where = 'true', deleteWhen = 'false' } = this.settings;
+    const attempt = (expression: string): string => `TRY((${expression}\n))`;
+    const judged = `SELECT *, ${holds(attempt(where))} AS ${KEPT} FROM (${this.source.typed(sql)})`;
+    const derived = this.withDerived(judged, [META.rank, KEPT], attempt);
+    return `SELECT ${META.rank}, ${KEPT}, ${holds(attempt(deleteWhen))} AS ${DELETED} FROM (${derived})`;
   }
 
   private withDerived(sql: string, meta: string[], guard: (expression: string) => string): string {

@@ -36,6 +36,26 @@ const worker = (sink) =>
   new WorkerStatus({ pipeline: 'customers', role: 'sink', sink }, createLogger('silent'));
 const APP = 'pipeline="customers",role="sink",sink="app"';
 
+test("a source's warnings are counted by code and column, and go when it has none", async () => {
+  const source = new WorkerStatus({ pipeline: 'orders', role: 'source' }, createLogger('silent'));
+  const health = await serve(() => [source.report(), worker('app').report()]);
+  const counts = async () =>
+    Object.entries(await health.metrics())
+      .filter(([series]) => series.startsWith('source_warnings'))
+      .map(
+        ([series, value]) =>
+          `${/pipeline="orders".*code="(.*)",column="(.*)"/.exec(series).slice(1)} ${value}`,
+      );
+  const warning = (code, count, column?) => ({ code, column, count, message: '' });
+  source.update({
+    warnings: [warning('A', 2, 'total'), warning('A', 3, 'email'), warning('B', 4), warning('B', 1)],
+  });
+  for (let scrape = 0; scrape < 2; scrape++)
+    expect(await counts()).toEqual([', 0', 'A,total 2', 'A,email 3', 'B, 5']);
+  source.update({ warnings: undefined });
+  expect(await counts()).toEqual([', 0']);
+});
+
 test('in an outage of its target a sink is alive but not ready, and its metrics follow', async () => {
   const proxy = await startFaultProxy(env.DATABASE_URL, /COMMIT/);
   opened.push(() => proxy.stop());

@@ -137,10 +137,6 @@ async function checkSource(
       if (!transforms) return;
       const compiled = transforms;
       list.findings.push(...(step.check?.() ?? []));
-      const told = new Set(list.findings.map(({ detail }) => detail));
-      for (const { message } of step.warnings?.() ?? [])
-        if (!told.has(message))
-          list.findings.push({ subject: 'values', outcome: 'warning', detail: message });
       if (step.kind === 'upserts' && compiled.hasWinner) {
         const detail =
           'With this kind of source it picks only among rows that are read together. A row that arrives later ' +
@@ -168,6 +164,10 @@ async function checkSource(
         const detail = `${count(nulls)} of ${counted(rows, 'row')} ${nulls === 1 ? 'has' : 'have'} a null key and would be rejected. Give them one, or leave them out with "where".`;
         return [{ subject: 'key', outcome: 'warning', detail }];
       });
+      const told = new Set(list.findings.map(({ detail }) => detail));
+      for (const { message } of step.warnings?.() ?? [])
+        if (!told.has(message))
+          list.findings.push({ subject: 'values', outcome: 'warning', detail: message });
     }, signal)
     .finally(() => step.release?.());
   return evolved;

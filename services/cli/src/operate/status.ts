@@ -57,7 +57,10 @@ export async function status(
       if (flags.watch) process.stdout.write(process.stdout.isTTY ? '\x1b[H\x1b[2J' : '\n');
       say([...statusLines(all), ...warningLines(tableWarnings), ...leftoverLines(leftovers)].join('\n'));
     }
-    return { isFailing: all.some(isBlocked) || tableWarnings.some(({ isFailure }) => isFailure) };
+    const hasLosses = all.some(({ source }) => source.warnings.some(({ severity }) => severity === 'loss'));
+    return {
+      isFailing: all.some(isBlocked) || hasLosses || tableWarnings.some(({ isFailure }) => isFailure),
+    };
   };
   if (!flags.watch) return (await show()).isFailing && flags.check ? 1 : 0;
   while (!signal.aborted) {

@@ -21,7 +21,7 @@ export interface VerifyFlags {
   samples: number;
 }
 
-/** 0 only if every sink equals its source and none of that is rejected, after the repair if one was asked for and could be applied. */
+/** 0 only if every sink equals its source and none of that is rejected or in doubt, after the repair if one was asked for and could be applied. */
 export async function verify(operation: Operation, flags: VerifyFlags): Promise<number> {
   let equal = true;
   for (const pipeline of operation.pipelines) {
@@ -30,7 +30,10 @@ export async function verify(operation: Operation, flags: VerifyFlags): Promise<
       findings = await compare(operation, pipeline, flags);
     equal &&=
       findings.length === pipeline.sinks.length &&
-      findings.every(({ verification }) => differences(verification) + verification.rejected === 0);
+      findings.every(
+        ({ verification }) =>
+          differences(verification) + verification.rejected === 0 && !verification.warnings,
+      );
   }
   return equal ? 0 : 1;
 }
@@ -101,11 +104,16 @@ function asText(verification: Verification): string[] {
     extra,
     inFlight,
     rejected,
+    warnings = [],
     samples,
   } = verification;
   const wrong = `${count(missing)} missing, ${count(different)} different, ${count(extra)} extra`;
   const verdict =
-    rejected > 0 ? `${wrong}, ${count(rejected)} rejected` : differences(verification) > 0 ? wrong : 'equal';
+    rejected > 0
+      ? `${wrong}, ${count(rejected)} rejected`
+      : differences(verification) + warnings.length > 0
+        ? wrong
+        : 'equal';
   const flying = inFlight > 0 ? `; ${count(inFlight)} with a change in flight were not compared` : '';
   const cut = (json: string): string =>
     json.length > LONGEST_SAMPLE ? `${json.slice(0, LONGEST_SAMPLE)}…` : json;
@@ -116,6 +124,9 @@ function asText(verification: Verification): string[] {
           `  Rejected input reaches no sink. See "tailrace parked rejected --pipeline ${pipeline}", and fix it in the source.`,
         ]
       : []),
+    ...warnings.map(
+      ({ code, message }) => `  The pipeline's rows fall short of the source. ${code}: ${message}`,
+    ),
     ...samples.flatMap((sample) => [
       `  ${sample.kind} ${cut(sample.key)}${sample.kind !== 'different' ? '' : sample.columns.length > 0 ? ` in ${sample.columns.join(', ')}` : ', which the target has more than once'}`,
       ...(sample.source ? [`    source: ${cut(sample.source)}`] : []),

@@ -95,15 +95,16 @@ function verdict(result) {
   if (result.error) return [failure(`${result.sink} was not compared. ${result.error}`)];
   const { sink, sourceRows, sourceVersion, missing, different, extra, inFlight, rejected, samples } = result;
   const equal = missing + different + extra === 0;
+  const doubts = (result.warnings ?? []).map(({ message }) => ` ${message}`).join('');
   const found = equal
-    ? `equals ${rejected > 0 ? 'the rest of ' : ''}the source`
+    ? `equals ${rejected > 0 || doubts ? 'the rest of ' : ''}the source`
     : `has ${count(missing)} missing, ${count(different)} different and ${count(extra)} extra rows`;
   const flying = inFlight > 0 ? `, and ${count(inFlight)} in flight that were not compared` : '';
   const lost = rejected > 0 ? ` ${count(rejected)} of the source's rows or lines are rejected.` : '';
   const summary = el(
-    equal && !lost ? 'p.banner.good' : 'p.banner.bad',
+    equal && !lost && !doubts ? 'p.banner.good' : 'p.banner.bad',
     {},
-    `${sink} ${found}: ${count(sourceRows)} rows at version ${sourceVersion}${flying}.${lost}`,
+    `${sink} ${found}: ${count(sourceRows)} rows at version ${sourceVersion}${flying}.${lost}${doubts}`,
   );
   const cells = samples.map((each) => [
     [each.kind, ...each.columns].join(' '),

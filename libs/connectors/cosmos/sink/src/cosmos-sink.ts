@@ -281,11 +281,19 @@ export class CosmosSink implements Sink {
     for (let pass = 1; ; pass++) {
       const refusals = await this.writeAll(changes);
       const clashes = refusals.filter(({ code }) => code === UNIQUE_KEY);
-      if (clashes.length === 0 || refusals.length === changes.length || pass === MOST_UNIQUE_PASSES)
-        return [...final, ...refusals];
-      final.push(...refusals.filter(({ code }) => code !== UNIQUE_KEY));
+      if (clashes.length === 0 || pass === MOST_UNIQUE_PASSES) return [...final, ...refusals];
+      const isStuck = refusals.length === changes.length;
       changes = clashes.map(({ change }) => change);
+      // The next pass finds the rows of a swap written.
+      const swapped = (isStuck || pass === MOST_UNIQUE_PASSES - 1) && (await this.swap(changes));
+      if (isStuck && !swapped) return [...final, ...refusals];
+      final.push(...refusals.filter(({ code }) => code !== UNIQUE_KEY));
     }
+  }
+
+  private swap(changes: Change[]): Promise<boolean> {
+    const writes = changes.flatMap((change) => this.writeOf(change) ?? []);
+    return this.writer.swap(writes, this.prepared!.reviser);
   }
 
   private async writeAll(changes: Change[]): Promise<Refusal[]> {

@@ -4,8 +4,9 @@ import { TailraceError } from '#libs/core/errors';
 import { randomUUID } from 'node:crypto';
 import type { Address } from './addressing.js';
 import { Dispatcher, type Group } from './dispatcher.js';
-import { sendAlone, type Operation, type Outcome } from './operations.js';
+import { sendAlone, sendTransaction, type Operation, type Outcome } from './operations.js';
 import type { Reviser, Write } from './revision.js';
+import { planSwaps } from './swaps.js';
 import { probeOf, refusalOf, WriteAttempt } from './write-attempt.js';
 
 const MOST_ROUNDS = 12;
@@ -64,6 +65,19 @@ export class DocumentWriter {
     // It rises at once and falls slowly: a cheap replay says little about the rows after it.
     this.unitsPerWrite = Math.max(price, (this.unitsPerWrite + price) / 2);
     return refused;
+  }
+
+  /** Of writes that a unique key has refused, makes those that wait for one another's values. Returns whether there were any. */
+  async swap(writes: readonly Write[], reviser: Reviser): Promise<boolean> {
+    const { connection } = this;
+    const found = new Map<Write, CosmosDocument>();
+    if (writes.length > 1) await this.read(writes, (document, write) => found.set(write, document));
+    let swapped = false;
+    for (const operations of planSwaps(found, reviser, connection.serverSeconds())) {
+      if (await connection.attempt('write', () => sendTransaction(connection.container, operations)))
+        swapped = true;
+    }
+    return swapped;
   }
 
   /** Calls `found` for each of the documents that exists. */

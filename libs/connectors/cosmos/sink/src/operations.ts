@@ -1,4 +1,4 @@
-// Operations on documents, and the two ways to send them: each alone, or many to one physical partition.
+// Operations on documents, and the ways to send them: each alone, many to one physical partition, or as a transaction.
 import {
   statusOf,
   stringifyExact,
@@ -32,6 +32,13 @@ export type Operation = { address: Address } & (
   | { type: 'Replace'; document: CosmosDocument; json: string; ifMatch: string }
   | { type: 'Delete'; ifMatch: string }
 );
+
+/** An operation of a transaction. Only a document's first needs a condition. */
+export interface Replacement {
+  address: Address;
+  json: string;
+  ifMatch?: string;
+}
 
 export interface Outcome {
   status: number;
@@ -99,22 +106,61 @@ export async function sendBatch(
   rangeId: string,
   operations: readonly Operation[],
 ): Promise<BatchResult[]> {
-  const { clientContext } = container as unknown as { clientContext: ClientContext };
-  const link = container.url.replace(/^\//, '');
-  const response = await clientContext.bulk({
+  const response = await contextOf(container).bulk({
+    ...requestTo(container),
     body: `[${operations.map(entryOf).join()}]`,
-    path: `/${encodeURI(link)}/docs`,
-    resourceId: link,
     partitionKeyRangeId: rangeId,
     bulkOptions: { continueOnError: true },
     options: operations.some(({ type }) => type === 'Read') ? {} : { contentResponseOnWriteEnabled: false },
+  });
+  return response.result as BatchResult[];
+}
+
+/** Replaces documents of one logical partition in order, all or none. Returns whether it did. */
+export async function sendTransaction(
+  container: Container,
+  operations: readonly Replacement[],
+): Promise<boolean> {
+  const entries = operations.map(({ address, json, ifMatch }) =>
+    withBody(JSON.stringify({ operationType: 'Replace', id: address.id, ifMatch }), json),
+  );
+  try {
+    const response = await contextOf(container).batch({
+      ...requestTo(container),
+      body: `[${entries.join()}]`,
+      partitionKey: valuesOf(operations[0]!.address),
+      options: { contentResponseOnWriteEnabled: false },
+    });
+    return (response.result as BatchResult[]).every(({ statusCode }) => statusCode < 300);
+  } catch (error) {
+    if ([...REFUSALS, 404, 412].includes(statusOf(error) ?? 0)) return false;
+    throw error;
+  }
+}
+
+function contextOf(container: Container): ClientContext {
+  return (container as unknown as { clientContext: ClientContext }).clientContext;
+}
+
+function requestTo({ url }: Container): {
+  path: string;
+  resourceId: string;
+  diagnosticNode: DiagnosticNodeInternal;
+} {
+  const link = url.replace(/^\//, '');
+  return {
+    path: `/${encodeURI(link)}/docs`,
+    resourceId: link,
     diagnosticNode: new Diagnostics(
       CosmosDbDiagnosticLevel.info,
       DiagnosticNodeType.CLIENT_REQUEST_NODE,
       null,
     ),
-  });
-  return response.result as BatchResult[];
+  };
+}
+
+function withBody(entry: string, json: string): string {
+  return `${entry.slice(0, -1)},"resourceBody":${json}}`;
 }
 
 function entryOf(operation: Operation): string {
@@ -125,5 +171,5 @@ function entryOf(operation: Operation): string {
     id: type === 'Create' ? undefined : address.id,
     ifMatch: 'ifMatch' in operation ? operation.ifMatch : undefined,
   });
-  return 'json' in operation ? `${head.slice(0, -1)},"resourceBody":${operation.json}}` : head;
+  return 'json' in operation ? withBody(head, operation.json) : head;
 }

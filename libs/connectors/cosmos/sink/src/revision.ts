@@ -42,8 +42,8 @@ export class Reviser {
     private readonly layout: Layout,
     private readonly options: Pick<CosmosSinkOptions, 'strategy' | 'deletes' | 'tombstoneTtl'>,
     private readonly isFormerPipeline: (name: string) => boolean = () => false,
-    /** For each unique key, the paths at which tombstones may differ. */
-    private readonly uniquePaths: readonly string[][][] = [],
+    /** For each unique key, the paths at which the documents of a logical partition may differ. */
+    readonly uniquePaths: readonly string[][][] = [],
   ) {}
 
   /** `now` is in the seconds of `_ts`. */
@@ -77,7 +77,7 @@ export class Reviser {
     ) {
       if (deletes === 'hard') return found ? 'remove' : 'keep';
       content = bare.set(TOMBSTONE_FIELD, true).set('ttl', Math.ceil(tombstoneTtl / 1000));
-      setApart(content, id, this.uniquePaths);
+      setApart(content, id, this.uniquePaths, 'deleted');
     }
 
     const hash = contentDigest(content);

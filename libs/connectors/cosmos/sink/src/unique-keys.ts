@@ -1,5 +1,5 @@
 // Cosmos DB counts a missing value as a null, of which a unique key allows one in each logical partition.
-import { isObject, member, pathParts, type Fields } from '#libs/connectors/cosmos/client';
+import { canonicalJson, isObject, member, pathParts, type Fields } from '#libs/connectors/cosmos/client';
 import { stableDigest } from '#libs/core/change';
 
 const EACH_ELEMENT = '[]';
@@ -14,13 +14,37 @@ export function freePaths(uniqueKeys: readonly string[][], partitionKey: readonl
     .map((paths) => paths.map(pathParts).filter((path) => !fixed.some((other) => overlaps(path, other))));
 }
 
-/** Gives a tombstone a value of its own under each unique key, so that it clashes with no document and holds no row's value. */
-export function setApart(tombstone: Fields, id: string, keys: readonly string[][][]): void {
-  const value = `deleted:${stableDigest(id, 22)}`;
+/** A text for each value that the document holds under a unique key. Two documents clash if they share one. */
+export function heldValues(document: unknown, keys: readonly string[][][]): string[] {
+  return keys.flatMap((paths, at) =>
+    paths
+      .map((path) => valuesAt(document, path))
+      .reduce<unknown[][]>(
+        (tuples, values) => tuples.flatMap((it) => values.map((value) => [...it, value])),
+        [[at]],
+      )
+      .map((tuple) => canonicalJson(tuple)),
+  );
+}
+
+function valuesAt(holder: unknown, [name, ...deeper]: readonly string[]): unknown[] {
+  if (name === undefined) return [holder ?? null];
+  const inner = name !== EACH_ELEMENT ? [member(holder, name)] : Array.isArray(holder) ? holder : [undefined];
+  return inner.flatMap((it) => valuesAt(it, deeper));
+}
+
+/** Gives a document a value of its own under each unique key, so that it clashes with no other and holds no row's value. */
+export function setApart(
+  fields: Fields,
+  id: string,
+  keys: readonly string[][][],
+  label: 'deleted' | 'moving',
+): void {
+  const value = `${label}:${stableDigest(id, 22)}`;
   for (const paths of keys) {
     // A field that repeats the key is the last choice. The id holds its value too.
-    const [name, ...deeper] = paths.find(([first]) => !tombstone.has(first!)) ?? paths[0] ?? [];
-    if (name !== undefined) tombstone.set(name, placed(tombstone.get(name), deeper, value));
+    const [name, ...deeper] = paths.find(([first]) => !fields.has(first!)) ?? paths[0] ?? [];
+    if (name !== undefined) fields.set(name, placed(fields.get(name), deeper, value));
   }
 }
 

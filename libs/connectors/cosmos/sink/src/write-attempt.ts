@@ -58,7 +58,7 @@ export class WriteAttempt {
   }
 }
 
-function sized(document: CosmosDocument): { document: CosmosDocument; json: string } {
+export function sized(document: CosmosDocument): { document: CosmosDocument; json: string } {
   const json = JSON.stringify(document);
   const bytes = Buffer.byteLength(json);
   if (bytes > MAX_ITEM_BYTES) throw tooLarge(`${bytes} bytes`);
@@ -72,7 +72,8 @@ function tooLarge(size: string): TailraceError {
 
 function uniqueKeyTaken(): TailraceError {
   const reason =
-    'Another document of its logical partition holds a value that a unique key covers. A missing value counts as one.';
+    'Another document of its logical partition holds a value that a unique key covers. A missing value counts as one. ' +
+    'Fix the duplicate in the source. If parked rows only exchange their values, give one of their documents an unused value in the container, and retry them.';
   return new TailraceError(UNIQUE_KEY, reason, { action: 'park' });
 }
 

@@ -299,6 +299,43 @@ describe('unique keys', () => {
     expect(await put(2, ...shifted)).toEqual([]);
     expect(await scan()).toEqual(shifted);
   });
+
+  it.each(['overwrite', 'merge'])(
+    'let rows swap and rotate values with %s, and park only a duplicate',
+    async (strategy) => {
+      const { app, put, scan, contents } = await openUnique({ strategy });
+      await put(1, ...range(7).map((i) => user(i)), ['u7', 't', null]);
+      await app.item('u0', 't').patch([{ op: 'add', path: '/note', value: 'theirs' }]);
+      const moved = [user(0, 1), user(1, 0), user(2, 3), user(3, 4), user(4, 2)];
+      const withNull = [['u6', 't', null], user(7, 6)];
+      expect(await put(2, ...moved, user(5, 0), ...withNull)).toEqual(['COSMOS_UNIQUE_KEY']);
+      expect(await scan()).toEqual([...moved, user(5), ...withNull]);
+      expect((await contents())[0].note).toBe(strategy === 'merge' ? 'theirs' : undefined);
+    },
+  );
+
+  it('change nothing in a swap if a newer row gets in first', async () => {
+    const { container, put, scan } = await openUnique();
+    const other = await open({ container, schema: USERS });
+    await put(1, user(0), user(1));
+    const held = account.standIn.inject({ match: ({ kind }) => kind === 'batch', hold: Infinity });
+    const swapping = put(2, user(0, 1), user(1, 0));
+    await held.reached;
+    await other.put(3, user(1, 9));
+    held.remove();
+    await swapping;
+    expect(await scan()).toEqual([user(0), user(1, 9)]);
+  });
+
+  it('let the halves of a swap through that never meet, once one document has an unused value', async () => {
+    const { app, put, scan } = await openUnique();
+    await put(1, user(0), user(1));
+    const retry = async () => [...(await put(2, user(0, 1))), ...(await put(2, user(1, 0)))];
+    expect(await retry()).toHaveLength(2);
+    await app.item('u1', 't').patch([{ op: 'set', path: '/email', value: 'unused' }]);
+    expect(await retry()).toEqual([]);
+    expect(await scan()).toEqual([user(0, 1), user(1, 0)]);
+  });
 });
 
 describe('deletes', () => {

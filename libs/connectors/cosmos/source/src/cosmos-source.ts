@@ -19,7 +19,8 @@ import { ContainerWatch } from './container-watch.js';
 import { EchoFilter } from './echo-filter.js';
 import { toFeedItem, type FeedItem } from './feed-item.js';
 import { FeedStep } from './feed-step.js';
-import { marksMayHaveExpired, restAfterSnapshot, shortestMarkTtl } from './missed-deletes.js';
+import type { Lookup } from './key-holders.js';
+import { countNearMarks, marksMayHaveExpired, restAfterSnapshot, shortestMarkTtl } from './missed-deletes.js';
 import type { CosmosSourceOptions } from './options.js';
 import {
   foreignCheckpoint,
@@ -29,7 +30,7 @@ import {
   type FeedRange,
   type Position,
 } from './position.js';
-import { sequenceAfter, type Lookup } from './shared-key.js';
+import { sequenceAfter } from './shared-key.js';
 import { Stage } from './stage.js';
 import { sweep, type SweepResult } from './sweep.js';
 
@@ -301,6 +302,7 @@ export class CosmosSource implements Source {
     const live = items.filter((item) => !isRemoval(item, options.softDelete)).map((item) => item.document!);
     position.inferred = grow(position, live, options);
     position.misfits = countMisfits(position, live, options);
+    position.nearMarks = countNearMarks(position, live, options);
     position.markTtl = shortestMarkTtl(position, removals, this.facts);
     position.sequence = sequenceAfter(position.sequence ?? position.version, items);
     position.version = items.reduce((highest, { lsn }) => Math.max(highest, lsn), position.version);
@@ -310,7 +312,6 @@ export class CosmosSource implements Source {
     return {
       connection: this.connection,
       partitionKey: this.facts.partitionKey,
-      isRemoval: (item) => isRemoval(item, this.options.softDelete),
       // A page of each range leaves the session a token that is no older than the range's own.
       catchUp: async () => {
         for (const range of this.hasCaughtUp ? [] : ranges) await this.feeds[mode].touch(range);

@@ -38,15 +38,18 @@ export function toFeedItem(raw: unknown, mode: FeedMode, paths: readonly string[
   const named = member(metadata, 'partitionKey');
   const previous = member(raw, 'previous');
   const id = member(metadata, 'id') ?? member(previous, 'id');
-  const partitionKey = isObject(named) ? paths.map((path) => namedValue(named, path)) : inDocument(previous);
+  const partitionKey = isObject(named) ? namedValues(named, paths) : inDocument(previous);
   return checked(isObject(named) || previous ? id : undefined, partitionKey, lsn, time, undefined);
 }
 
-/** A delete lists its partition key by name. How a nested path is spelt there is not documented. */
-function namedValue(named: Record<string, unknown>, path: string): PartitionValue {
-  const parts = pathParts(path);
-  const spellings = [[parts.join('/')], [path], [parts.join('.')], parts, parts.slice(-1)];
-  return spellings.map((spelling) => partitionValueAt(named, spelling)).find((value) => value !== undefined);
+/** A delete lists its partition key by name. How a nested or quoted path is spelt there is not documented. */
+function namedValues(named: Record<string, unknown>, paths: readonly string[]): PartitionValue[] {
+  return paths.map((path) => {
+    const parts = pathParts(path);
+    const lastPart = paths.includes(`/${parts.at(-1)}`) ? [] : [parts.slice(-1)];
+    const spellings = [[parts.join('/')], [path], [path.slice(1)], [parts.join('.')], parts, ...lastPart];
+    return spellings.map((it) => partitionValueAt(named, it)).find((value) => value !== undefined);
+  });
 }
 
 function checked(

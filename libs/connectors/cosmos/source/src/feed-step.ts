@@ -4,41 +4,56 @@ import type { Finding } from '#libs/core/errors';
 import type { Json } from '#libs/core/text';
 import type { Session } from '#libs/platform/duckdb';
 import { columnsOf } from './columns/inference.js';
-import { ItemRows } from './columns/item-rows.js';
-import { misfitWarnings } from './columns/misfits.js';
+import { ItemRows, type Verdict } from './columns/item-rows.js';
+import { countLosses, misfitWarnings } from './columns/misfits.js';
 import type { FeedItem } from './feed-item.js';
-import { missedDeleteWarnings, whyKeyMissesDeletes } from './missed-deletes.js';
+import { KeyHolders, type Lookup } from './key-holders.js';
+import { countKeylessMarks, missedDeleteWarnings, whyKeyMissesDeletes } from './missed-deletes.js';
 import type { CosmosSourceOptions } from './options.js';
-import { writePosition, type Position } from './position.js';
-import { inSequence, liveDocuments, sequenced, withSuccessors, type Lookup } from './shared-key.js';
+import { tallied, writePosition, type Position } from './position.js';
+import {
+  contenders,
+  hiddenDocuments,
+  inSequence,
+  judged,
+  liveDocuments,
+  sequenced,
+  sharedKeyWarnings,
+} from './shared-key.js';
 import type { Stage } from './stage.js';
 
 /** A snapshot's items, or the changes since a position that had this sequence. */
 export type Content = { stage: Stage } | { items: FeedItem[]; sequence: number };
 
-/** Feed items as upserts, in a form that is right for the pipeline's key. */
+/**
+ * Feed items as upserts, in a form that is right for the pipeline's key. What falls short depends on the pipeline's rules,
+ * so the counts in its position and warnings are complete once its parts have been read.
+ */
 export class FeedStep implements Step {
   readonly kind = 'upserts';
   readonly columns: Column[];
-  readonly position: Json;
   readonly caughtUp: boolean;
   readonly retyped: boolean;
   private readonly rows: ItemRows;
   private needs: Needs | undefined;
   private changes: Promise<readonly FeedItem[]> | undefined;
+  private snapshotCounted: Promise<void> | undefined;
 
   constructor(
-    private readonly end: Position,
+    private end: Position,
     private readonly content: Content,
     { caughtUp, retyped }: { caughtUp: boolean; retyped: boolean },
     private readonly options: CosmosSourceOptions,
     private readonly lookup: Lookup,
   ) {
     this.columns = columnsOf(end, options);
-    this.position = writePosition(end);
     this.caughtUp = caughtUp;
     this.retyped = retyped;
     this.rows = new ItemRows(this.columns, end.key, lookup.partitionKey, options);
+  }
+
+  get position(): Json {
+    return writePosition(this.end);
   }
 
   get version(): number {
@@ -53,10 +68,12 @@ export class FeedStep implements Step {
     const { content } = this;
     if (skip > 0) return;
     if ('stage' in content) {
-      for await (const part of this.rows.part(session, content.stage.pages()))
+      for await (const part of this.rows.part(session, content.stage.pages())) {
+        await (this.snapshotCounted ??= this.countSnapshot(session, content.stage, part.sql));
         yield { ...part, sql: this.snapshotRows(part.sql) };
+      }
     } else if (content.items.length > 0) {
-      yield* this.rows.part(session, [await (this.changes ??= this.keyedChanges(content))]);
+      yield* this.rows.part(session, [await (this.changes ??= this.keyedChanges(session, content))]);
     }
   }
 
@@ -69,6 +86,7 @@ export class FeedStep implements Step {
   warnings(): SourceWarning[] | undefined {
     const warnings = [
       ...missedDeleteWarnings(this.end, this.lacking, this.options),
+      ...sharedKeyWarnings(this.end),
       ...misfitWarnings(this.end, this.columns, this.needs?.columns),
     ];
     return warnings.length > 0 ? warnings : undefined;
@@ -76,9 +94,17 @@ export class FeedStep implements Step {
 
   check(): Finding[] {
     const { end, lacking } = this;
-    if (end.mode === 'latestVersion' || lacking.length === 0) return [];
-    const detail = `Hard deletes are followed only by a resync, which reads the whole container. ${whyKeyMissesDeletes(end.key, lacking)}`;
-    return [{ subject: 'deletes', outcome: 'warning', detail }];
+    if (lacking.length === 0) return [];
+    const changed =
+      `The feed does not say that a document's [${lacking.join(', ')}] changed, so the row of its old key stays until a resync. ` +
+      'If that can happen, make the key of id and the partition key, or turn on the audit.';
+    const deleted = `Hard deletes are followed only by a resync, which reads the whole container. ${whyKeyMissesDeletes(end.key, lacking)}`;
+    return [
+      ...(end.mode === 'latestVersion'
+        ? []
+        : [{ subject: 'deletes', outcome: 'warning', detail: deleted } as const]),
+      { subject: 'changes of key', outcome: 'warning', detail: changed },
+    ];
   }
 
   async release(): Promise<void> {
@@ -100,17 +126,52 @@ export class FeedStep implements Step {
   }
 
   private snapshotRows(sql: string): string {
-    if (this.isKeyShared) return sequenced(liveDocuments(sql, this.end.key));
-    return this.lacking.length > 0 ? liveDocuments(sql, this.end.key) : sql;
+    const live = liveDocuments(sql, this.end.key);
+    if (!this.isKeyShared) return this.lacking.length > 0 ? live : sql;
+    const rules = this.needs?.rules;
+    return sequenced(rules?.verdicts ? contenders(judged(live, rules), this.keySources) : live);
   }
 
-  private async keyedChanges({
-    items,
-    sequence,
-  }: Extract<Content, { items: unknown }>): Promise<readonly FeedItem[]> {
+  private async countSnapshot(session: Session, stage: Stage, sql: string): Promise<void> {
+    await this.countLosses(session, stage.pages());
+    const rules = this.needs?.rules;
+    if (!this.isKeyShared || rules?.hasWinner) return;
+    const hidden = hiddenDocuments(judged(liveDocuments(sql, this.end.key), rules), this.keySources);
+    const [found] = await session.all<{ count: number; id: string }>(
+      `SELECT count(*)::DOUBLE AS count, min(id) AS id FROM (${hidden})`,
+    );
+    this.end = { ...this.end, hidden: tallied(undefined, found!.count, found!.id) };
+  }
+
+  private async keyedChanges(
+    session: Session,
+    { items, sequence }: Extract<Content, { items: unknown }>,
+  ): Promise<readonly FeedItem[]> {
+    await this.countLosses(session, [items]);
+    const keyless = countKeylessMarks(items, this.lacking, this.options);
+    if (keyless > 0) this.end = { ...this.end, hardDeletes: (this.end.hardDeletes ?? 0) + keyless };
     const keyed = this.lacking.length > 0 ? items.filter(({ document }) => document) : items;
-    return this.isKeyShared
-      ? withSuccessors(inSequence(keyed, sequence), this.keySources, this.lookup)
-      : keyed;
+    if (!this.isKeyShared) return keyed;
+
+    const hasWinner = this.needs?.rules?.hasWinner ?? false;
+    const rules = { sources: this.keySources, hasWinner, verdictsOf: this.judgeIn(session) };
+    const { items: settled, hidden } = await new KeyHolders(rules, this.lookup).settle(
+      inSequence(keyed, sequence),
+    );
+    this.end = { ...this.end, hidden: tallied(this.end.hidden, hidden.length, hidden[0]?.id) };
+    return settled;
+  }
+
+  private async countLosses(
+    session: Session,
+    pages: AsyncIterable<FeedItem[]> | FeedItem[][],
+  ): Promise<void> {
+    const { end, needs, options } = this;
+    if (needs)
+      this.end = { ...end, misfits: await countLosses(end, pages, needs, options, this.judgeIn(session)) };
+  }
+
+  private judgeIn(session: Session): (items: readonly FeedItem[]) => Promise<Verdict[]> {
+    return (items) => this.rows.verdictsOf(session, items, this.needs?.rules);
   }
 }

@@ -17,11 +17,29 @@ export interface FeedRange {
   until?: number;
 }
 
-/** How many values a column could not take, and the first of them. The overflow column's are those that have none. */
-export interface Misfit {
-  column: string;
+/** How often something has happened, and its first time. */
+export interface Tally {
   count: number;
   example: string;
+}
+
+/** The values that a column could not take. The overflow column's are those that have none. */
+export interface Misfit extends Tally {
+  column: string;
+  /** Those of them that left a row wrong. */
+  lost?: Tally;
+}
+
+const EXAMPLE_CHARACTERS = 80;
+
+export function quoted(text: string): string {
+  return JSON.stringify(text.slice(0, EXAMPLE_CHARACTERS));
+}
+
+/** The tally with so many more, of which this document is the first. */
+export function tallied(tally: Tally | undefined, count: number, id: string | undefined): Tally | undefined {
+  if (count === 0) return tally;
+  return { count: (tally?.count ?? 0) + count, example: tally?.example ?? `document ${quoted(id!)}` };
 }
 
 /** The optional members are absent until they have a value, and in the positions of earlier releases. */
@@ -52,8 +70,13 @@ export interface Position {
   markTtl?: number;
   /** Counts since the last snapshot. An absence is a read that came too late for `markTtl`. */
   misfits?: Misfit[];
+  /** With the marked deletes that lack the pipeline's key. */
   hardDeletes?: number;
   absences?: number;
+  /** Documents whose mark of deletion has another type or letter case. */
+  nearMarks?: Tally;
+  /** Documents that have no row because another has their key. */
+  hidden?: Tally;
   /** Missed deletes ask for no resync before this time, in milliseconds. */
   restsUntil?: number;
 }

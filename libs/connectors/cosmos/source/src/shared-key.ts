@@ -1,21 +1,19 @@
 // A pipeline's key that lacks the id or a part of the partition key can pass from one document to another, as when the
 // application moves a document. `_lsn` orders nothing between the two, and either's change may be read first.
-import {
-  canonicalJson,
-  keyColumnNames,
-  member,
-  pathParts,
-  type CosmosConnection,
-  type CosmosDocument,
-} from '#libs/connectors/cosmos/client';
-import { META } from '#libs/contracts/source';
+import { canonicalJson } from '#libs/connectors/cosmos/client';
+import { DELETED, KEPT, META, type RowRules, type SourceWarning } from '#libs/contracts/source';
 import type { Column } from '#libs/core/change';
-import { columnNames } from '#libs/platform/duckdb';
-import { toFeedItem, type FeedItem } from './feed-item.js';
+import { columnNames, quoteName } from '#libs/platform/duckdb';
+import type { FeedItem } from './feed-item.js';
+import type { Position } from './position.js';
 
 /** Under such a key a version is the change's second times this, and then a count. */
 const VERSIONS_PER_SECOND = 1_000_000;
-const VALUES_PER_QUERY = 100;
+
+/** A text that only the items of one document share. */
+export function documentOf({ id, partitionKey }: FeedItem): string {
+  return canonicalJson([id, ...partitionKey]);
+}
 
 /** A number above `last`, and no lower than any version that these items get after it. */
 export function sequenceAfter(last: number, items: readonly FeedItem[]): number {
@@ -26,7 +24,7 @@ export function sequenceAfter(last: number, items: readonly FeedItem[]): number 
 export function inSequence(items: readonly FeedItem[], last: number): FeedItem[] {
   const times = new Map<string, number>();
   const timed = items.map((item) => {
-    const document = canonicalJson([item.id, ...item.partitionKey]);
+    const document = documentOf(item);
     times.set(document, Math.max(item.time, times.get(document) ?? 0));
     return { item, time: times.get(document)! };
   });
@@ -51,65 +49,34 @@ export function sequenced(sql: string): string {
   return `SELECT * REPLACE (${META.time} * ${VERSIONS_PER_SECOND / 1000} + ${count} AS ${META.version}) FROM (${sql})`;
 }
 
-export interface Lookup {
-  connection: CosmosConnection;
-  partitionKey: readonly string[];
-  isRemoval(item: FeedItem): boolean;
-  /** Makes sure that a query sees all that has been published. */
-  catchUp(): Promise<void>;
+/** Of a snapshot's live documents, all with `KEPT` and `DELETED` after their columns. */
+export function judged(sql: string, rules: RowRules | undefined): string {
+  return rules?.verdicts
+    ? `SELECT * FROM (${sql}) JOIN (${rules.verdicts(sql)}) USING (${META.rank})`
+    : `SELECT *, true AS ${KEPT}, false AS ${DELETED} FROM (${sql})`;
 }
 
-/** A removal deletes its key only if no other document has that key. If one has, that document takes the removal's place. */
-export async function withSuccessors(
-  items: readonly FeedItem[],
-  keySources: readonly string[],
-  lookup: Lookup,
-): Promise<readonly FeedItem[]> {
-  const { partitionKey, isRemoval } = lookup;
-  const levels = keyColumnNames(partitionKey);
-  const names = keySources.toSorted((a, b) => Number(b === 'id') - Number(a === 'id'));
-  const keyOf = (item: FeedItem): unknown[] =>
-    names.map((name) =>
-      name === 'id'
-        ? item.id
-        : levels.includes(name)
-          ? item.partitionKey[levels.indexOf(name)]
-          : member(item.document, name),
-    );
-  const wanted = items.filter(isRemoval).map((item) => keyOf(item)[0] ?? null);
-  const values = [...new Set(wanted)].filter((value) => value !== null);
-  if (values.length === 0) return items;
-
-  await lookup.catchUp();
-  const level = levels.indexOf(names[0]!);
-  const holders = new Map<string, FeedItem>();
-  for (const document of await find(
-    lookup,
-    level < 0 ? [names[0]!] : pathParts(partitionKey[level]!),
-    values,
-  )) {
-    const item = toFeedItem({ ...document, _lsn: 0 }, 'latestVersion', partitionKey);
-    const key = canonicalJson(keyOf(item));
-    if (!isRemoval(item) && item.time >= (holders.get(key)?.time ?? 0)) holders.set(key, item);
-  }
-  return items.map((item) => {
-    const holder = isRemoval(item) ? holders.get(canonicalJson(keyOf(item))) : undefined;
-    return holder ? { ...holder, version: item.version } : item;
-  });
+function byKey(keySources: readonly string[]): string {
+  return keySources.length > 0 ? `PARTITION BY ${keySources.map(quoteName).join(', ')}` : '';
 }
 
-async function find({ connection }: Lookup, path: string[], values: unknown[]): Promise<CosmosDocument[]> {
-  const field = `c${path.map((part) => `[${JSON.stringify(part)}]`).join('')}`;
-  const found: CosmosDocument[][] = [];
-  for (let start = 0; start < values.length; start += VALUES_PER_QUERY) {
-    const parameters = values
-      .slice(start, start + VALUES_PER_QUERY)
-      .map((value, at) => ({ name: `@v${at}`, value: value as string }));
-    const query = `SELECT * FROM c WHERE ${field} IN (${parameters.map(({ name }) => name).join()})`;
-    const { resources } = await connection.attempt('read', () =>
-      connection.container.items.query<CosmosDocument>({ query, parameters }).fetchAll(),
-    );
-    found.push(resources);
-  }
-  return found.flat();
+/** Of judged documents, those that may decide a key. One that `where` leaves out gives way to any that it keeps. */
+export function contenders(sql: string, keySources: readonly string[]): string {
+  return `SELECT * EXCLUDE (${KEPT}, ${DELETED}) FROM (${sql}) QUALIFY ${KEPT} OR NOT bool_or(${KEPT}) OVER (${byKey(keySources)})`;
+}
+
+/** Of judged documents, the `id` of each that would be a row if no later one had its key. */
+export function hiddenDocuments(sql: string, keySources: readonly string[]): string {
+  const counted = [KEPT, ...keySources.map((name) => `${quoteName(name)} IS NOT NULL`)].join(' AND ');
+  const place = `row_number() OVER (${byKey(keySources)} ORDER BY ${META.time} DESC, ${DELETED} DESC)`;
+  return `SELECT id FROM (${sql}) WHERE ${counted} QUALIFY ${place} > 1 AND NOT ${DELETED}`;
+}
+
+export function sharedKeyWarnings({ hidden }: Position): SourceWarning[] {
+  if (!hidden) return [];
+  const message =
+    `${hidden.count} of the documents read, such as ${hidden.example}, have no row, because one with the same key was written later, and replaced ` +
+    'or deleted it. Leave the other documents out with "where" or softDelete, not deleteWhen, or add to the key what tells them apart. ' +
+    'If one is meant to win, set winnerBy. The count starts again at a resync.';
+  return [{ code: 'COSMOS_KEY_SHARED', count: hidden.count, message, severity: 'doubt' }];
 }

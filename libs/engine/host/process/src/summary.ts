@@ -35,8 +35,12 @@ function isLeftWrong({ audit, role }: Report): boolean {
   return isUnchecked || audit.missing + audit.different + audit.held > 0;
 }
 
+function hasLosses({ warnings = [] }: Report): boolean {
+  return warnings.some(({ severity }) => severity === 'loss');
+}
+
 export function exitStatusFor(reports: readonly Report[]): 0 | 1 | 2 {
   const failing = reports.filter(isFailing);
-  if (failing.length === 0) return reports.some(isLeftWrong) ? 1 : 0;
+  if (failing.length === 0) return reports.some(isLeftWrong) || reports.some(hasLosses) ? 1 : 0;
   return failing.some(({ error }) => error!.code.startsWith('CONFIG_')) ? 2 : 1;
 }

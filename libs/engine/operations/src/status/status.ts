@@ -1,3 +1,4 @@
+import type { SourceWarning } from '#libs/contracts/source';
 import type { PipelineConfig, SinkConfig } from '#libs/core/config';
 import { standingOf } from '#libs/engine/applier';
 import { reportsOf, resyncAlarmOf, type Checkpoint, type Report, type State } from '#libs/engine/pipeline';
@@ -43,7 +44,13 @@ export interface SourceStatus extends StageStatus {
   /** Set while its automatic resyncs keep repeating. */
   resyncAlarm: string | null;
   /** Where the published rows fall short of the source. */
-  warnings: { code: string; column: string | null; count: number; message: string }[];
+  warnings: {
+    code: string;
+    column: string | null;
+    count: number;
+    message: string;
+    severity?: SourceWarning['severity'];
+  }[];
   /** The input in the rejected topic. */
   rejected: number;
   /** Of the source with the latest topic. */
@@ -119,11 +126,12 @@ async function pipelineStatus(
     held: allowed ? null : (checkpoint?.held ?? null),
     openRequests: requests.filter(({ type }) => type === 'resync').length,
     resyncAlarm: sourceReports.map(resyncAlarmOf).find(Boolean) ?? null,
-    warnings: (checkpoint?.warnings ?? []).map(({ code, column = null, count, message }) => ({
+    warnings: (checkpoint?.warnings ?? []).map(({ code, column = null, count, message, severity }) => ({
       code,
       column,
       count,
       message,
+      severity,
     })),
     rejected: survey.rejected.get(name) ?? 0,
     audit: auditStatusOf(sourceReports),

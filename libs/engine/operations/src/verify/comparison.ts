@@ -155,6 +155,8 @@ export class Comparison implements Findings {
       onRead?.();
     }
     for await (const reject of snapshot.step.rejects?.() ?? []) verification.rejected += inputsIn(reject);
+    const grave = snapshot.step.warnings?.()?.filter(({ severity }) => severity) ?? [];
+    if (grave.length > 0) verification.warnings = grave.map(({ code, message }) => ({ code, message }));
   }
 
   private async readTarget(onRead?: () => void): Promise<void> {

@@ -38,6 +38,8 @@ export interface Verification {
   inFlight: number;
   /** Input in the source that cannot become a row, such as a malformed line or a null key. No sink has it. */
   rejected: number;
+  /** Why the pipeline's rows, which the sink was compared with, are not known to be the source's. Absent if they are. */
+  warnings?: { code: string; message: string }[];
   samples: Sample[];
 }
 

@@ -35,9 +35,10 @@ export function withSnapshot<T>(
       );
       if (now !== published || evolved.resyncReason)
         throw tooEarly(name, "has not yet published a change of its source's schema");
+      const result = await work(new SnapshotRows(engine, step, transforms, signal), session);
       for (const { code, message } of step.warnings?.() ?? [])
         context.kafka.log.warn({ code, pipeline: name }, message);
-      return work(new SnapshotRows(engine, step, transforms, signal), session);
+      return result;
     };
     return engine.use(shaped, signal).finally(() => step.release?.());
   });

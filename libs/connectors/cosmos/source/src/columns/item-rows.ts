@@ -14,7 +14,7 @@ import {
   toField,
   type Fields,
 } from '#libs/connectors/cosmos/client';
-import { META, type Part, type Reject } from '#libs/contracts/source';
+import { DELETED, KEPT, META, type Part, type Reject, type RowRules } from '#libs/contracts/source';
 import type { Column, Row, Value } from '#libs/core/change';
 import type { Session } from '#libs/platform/duckdb';
 import type { FeedItem } from '../feed-item.js';
@@ -29,6 +29,9 @@ const META_COLUMNS: Column[] = [
 /** Rows are as wide as the schema however small their documents, so they are made a few at a time. */
 const APPEND_ROWS = 2048;
 const REJECT_CHARACTERS = 500_000;
+
+/** What becomes of an item: the source has removed it, `where` leaves it out, it meets `deleteWhen`, or it is a row. */
+export type Verdict = 'removed' | 'leftOut' | 'deleted' | 'kept';
 
 /** Whether the document is gone, marked as deleted, or one of the sink's tombstones. */
 export function isRemoval(
@@ -87,6 +90,25 @@ export class ItemRows {
     } finally {
       await session.dropTable(table);
     }
+  }
+
+  async verdictsOf(
+    session: Session,
+    items: readonly FeedItem[],
+    rules: RowRules | undefined,
+  ): Promise<Verdict[]> {
+    const verdicts = items.map((it): Verdict =>
+      isRemoval(it, this.options.softDelete) ? 'removed' : 'kept',
+    );
+    if (!rules?.verdicts || !verdicts.includes('kept')) return verdicts;
+    for await (const { sql } of this.part(session, [items])) {
+      const others = await session.all<{ place: number; kept: boolean }>(
+        `SELECT ${META.rank}::DOUBLE AS place, ${KEPT} AS kept FROM (${rules.verdicts(sql)}) WHERE ${DELETED} OR NOT ${KEPT}`,
+      );
+      for (const { place, kept } of others)
+        if (verdicts[place] === 'kept') verdicts[place] = kept ? 'deleted' : 'leftOut';
+    }
+    return verdicts;
   }
 
   /** Why an item can be no row, if it cannot. */

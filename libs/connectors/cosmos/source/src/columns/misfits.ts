@@ -7,44 +7,86 @@ import {
   OVERFLOW_COLUMN,
   type CosmosDocument,
 } from '#libs/connectors/cosmos/client';
-import type { SourceWarning } from '#libs/contracts/source';
+import type { Needs, SourceWarning } from '#libs/contracts/source';
 import { describeType, type Column, type ColumnType } from '#libs/core/change';
+import type { FeedItem } from '../feed-item.js';
 import type { CosmosSourceOptions } from '../options.js';
-import type { Misfit, Position } from '../position.js';
+import { quoted, tallied, type Misfit, type Position } from '../position.js';
 import { columnsOf, deservesColumn } from './inference.js';
+import { isRemoval, type Verdict } from './item-rows.js';
 
-const EXAMPLE_CHARACTERS = 80;
+/** Gives a document's misfits, each as its column and field. The position's columns must have grown to take the document. */
+function misfitFinder(
+  position: Position,
+  options: CosmosSourceOptions,
+): (document: CosmosDocument) => [column: string, field: string][] {
+  const columns = new Map(columnsOf(position, options).map((column) => [column.name.toLowerCase(), column]));
+  const hasNoRoom = options.maxInferredColumns > 0 && position.inferred.length >= options.maxInferredColumns;
+  return (document) => {
+    const misfits: [string, string][] = [];
+    for (const [name, field] of Object.entries(document)) {
+      if (field === null) continue;
+      const column = columns.get(name.toLowerCase());
+      if (!column) {
+        if (hasNoRoom && deservesColumn(name)) misfits.push([OVERFLOW_COLUMN, name]);
+      } else if (column.name !== OVERFLOW_COLUMN && !position.key.includes(column)) {
+        const fits =
+          column.name === name
+            ? holds(column, field, options.columns.includes(column))
+            : hasValue(document, column.name);
+        if (!fits) misfits.push([column.name, name]);
+      }
+    }
+    return misfits;
+  };
+}
 
-/** The position's misfits, with those of these documents. Its columns must have grown to take them. */
+/** The position's misfits, with those of these documents. */
 export function countMisfits(
   position: Position,
   documents: readonly CosmosDocument[],
   options: CosmosSourceOptions,
 ): Misfit[] | undefined {
   const counts = new Map(position.misfits?.map((misfit) => [misfit.column, { ...misfit }]));
-  const columns = new Map(columnsOf(position, options).map((column) => [column.name.toLowerCase(), column]));
-  const hasNoRoom = options.maxInferredColumns > 0 && position.inferred.length >= options.maxInferredColumns;
-  const count = (column: string, id: string, field: string): void => {
-    const example = `${quoted(field)} of document ${quoted(id)}`;
-    if (!counts.has(column)) counts.set(column, { column, count: 0, example });
-    counts.get(column)!.count++;
-  };
+  const misfitsOf = misfitFinder(position, options);
   for (const document of documents) {
-    for (const [name, field] of Object.entries(document)) {
-      if (field === null) continue;
-      const column = columns.get(name.toLowerCase());
-      if (!column) {
-        if (hasNoRoom && deservesColumn(name)) count(OVERFLOW_COLUMN, document.id, name);
-      } else if (column.name !== OVERFLOW_COLUMN && !position.key.includes(column)) {
-        const fits =
-          column.name === name
-            ? holds(column, field, options.columns.includes(column))
-            : hasValue(document, column.name);
-        if (!fits) count(column.name, document.id, name);
-      }
+    for (const [column, field] of misfitsOf(document)) {
+      const example = `${quoted(field)} of document ${quoted(document.id)}`;
+      if (!counts.has(column)) counts.set(column, { column, count: 0, example });
+      counts.get(column)!.count++;
     }
   }
   return counts.size > 0 ? [...counts.values()] : undefined;
+}
+
+/**
+ * The position's misfits, with those of these items that leave a row wrong: an expression met the NULL, or the row is
+ * published without the overflow column. A pipeline whose expressions read that column is taken to deal with them.
+ */
+export async function countLosses(
+  position: Position,
+  pages: AsyncIterable<FeedItem[]> | Iterable<FeedItem[]>,
+  { columns, rules }: Needs,
+  options: CosmosSourceOptions,
+  verdictsOf: (items: FeedItem[]) => Promise<Verdict[]>,
+): Promise<Misfit[] | undefined> {
+  if (!rules || rules.inputs.includes(OVERFLOW_COLUMN)) return position.misfits;
+  const exposed = columns.includes(OVERFLOW_COLUMN) ? [...rules.inputs, ...rules.deciding] : columns;
+  const misfits = position.misfits?.map((misfit) => ({ ...misfit }));
+  const atRisk = new Map(misfits?.filter((it) => exposed.includes(it.column)).map((it) => [it.column, it]));
+  const misfitsOf = misfitFinder(position, options);
+  const risksOf = ({ document }: FeedItem): Misfit[] =>
+    misfitsOf(document!).flatMap(([column]) => atRisk.get(column) ?? []);
+  for await (const page of atRisk.size > 0 ? pages : []) {
+    const items = page.filter((item) => !isRemoval(item, options.softDelete) && risksOf(item).length > 0);
+    for (const [at, verdict] of (await verdictsOf(items)).entries()) {
+      for (const misfit of risksOf(items[at]!)) {
+        if (verdict === 'kept' || rules.deciding.includes(misfit.column))
+          misfit.lost = tallied(misfit.lost, 1, items[at]!.id);
+      }
+    }
+  }
+  return misfits;
 }
 
 /** `used` are the columns that the pipeline reads; all if it is undefined. */
@@ -54,7 +96,7 @@ export function misfitWarnings(
   used: readonly string[] | undefined,
 ): SourceWarning[] {
   const recount = 'The count starts again at a resync.';
-  return misfits.flatMap(({ column, count, example }): SourceWarning | [] => {
+  return misfits.flatMap(({ column, count, example, lost }): SourceWarning | [] => {
     if (column === OVERFLOW_COLUMN) {
       const message =
         `The inferred columns have reached maxInferredColumns, so ${count} values, such as ${example}, are only in ${OVERFLOW_COLUMN}. ` +
@@ -66,7 +108,9 @@ export function misfitWarnings(
     const message =
       `Column "${column}" (${describeType(type)}) is NULL, also in "where", for ${count} of the values read, such as ${example}: they have another ` +
       `type or letter case, and are only in ${OVERFLOW_COLUMN}. Declare a type that holds them in "columns", or fix the documents. ${recount}`;
-    return { code: 'COSMOS_MISFIT', column, count, message };
+    if (!lost) return { code: 'COSMOS_MISFIT', column, count, message };
+    const loss = `Rows are wrong or missing for ${lost.count} of them, as for ${lost.example}. After fixing documents, run "tailrace resync".`;
+    return { code: 'COSMOS_MISFIT', column, count, message: `${message} ${loss}`, severity: 'loss' };
   });
 }
 
@@ -93,8 +137,4 @@ function hidesMember(field: unknown, type: ColumnType): boolean {
 
 function hasValue(object: unknown, name: string): boolean {
   return (member(object, name) ?? null) !== null;
-}
-
-function quoted(text: string): string {
-  return JSON.stringify(text.slice(0, EXAMPLE_CHARACTERS));
 }
