@@ -73,7 +73,7 @@ export async function preview(
       (version ?? time ?? changes) !== undefined
     )
       throw noTable;
-    const { fileRows } = await import('./preview-files.js');
+    const { fileRows } = await import('../preview-files.js');
     await print(fileRows(location, storageFrom(env, location), engine, tell), limit, out).catch(
       (error: unknown) => {
         const isNoFile = ['FILES_NOT_FOUND', 'CONFIG_FILES_DELTA_TABLE'].some((code) => hasCode(error, code));
