@@ -41,18 +41,17 @@ export class Engine {
     const folder = join(parent, `${process.pid}-${randomUUID()}`);
     await mkdir(folder, { recursive: true, mode: 0o700 });
     await removeAbandoned(parent);
+    const threads = Math.max(1, Math.min(availableParallelism(), Math.floor(memoryBytes / BYTES_PER_THREAD)));
     const instance = await DuckDBInstance.create(':memory:', {
       memory_limit: `${memoryBytes}B`,
       temp_directory: join(folder, 'spill'),
-      threads: String(
-        Math.max(1, Math.min(availableParallelism(), Math.floor(memoryBytes / BYTES_PER_THREAD))),
-      ),
+      threads: String(threads),
       autoinstall_known_extensions: 'false',
       autoload_known_extensions: 'false',
       allow_community_extensions: 'false',
       enable_external_file_cache: 'false',
     });
-    const engine = new Engine(instance, folder, scratchBytes, new MemoryLimit(memoryBytes, log));
+    const engine = new Engine(instance, folder, scratchBytes, new MemoryLimit(memoryBytes, threads, log));
     // Given among the options above, the bound on spilling is reported as set and is not enforced.
     const settings = [
       `max_temp_directory_size = '${scratchBytes}B'`,

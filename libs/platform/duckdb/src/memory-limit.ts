@@ -9,7 +9,8 @@ const KEPT_MS = 300_000;
 
 /**
  * What an engine does for statements that do not fit its memory even by spilling. At the first level they work in small
- * parts, and each further level raises the limit. It goes back to none once the sessions that asked have closed.
+ * parts on one thread, since each thread of a merge holds a block of every run. Each further level raises the limit.
+ * It goes back to none once the sessions that asked have closed.
  */
 export class MemoryLimit {
   level = 0;
@@ -18,6 +19,7 @@ export class MemoryLimit {
 
   constructor(
     private readonly bytes: number,
+    private readonly threads: number,
     private readonly log: Logger,
   ) {}
 
@@ -29,6 +31,7 @@ export class MemoryLimit {
     const [before, after] = [this.bytesAt(this.level), this.bytesAt(this.level + 1)];
     if (this.level > 0 && after === before) return false;
     this.level++;
+    if (this.level === 1) await connection.run('SET GLOBAL threads = 1');
     if (after === before) return true;
     this.log.warn(
       { code: 'MEMORY_LIMIT' },
@@ -47,10 +50,12 @@ export class MemoryLimit {
     const { level } = this;
     this.level = 0;
     // DuckDB refuses while more than that is in use.
-    await connection.run(`SET GLOBAL memory_limit = '${this.bytes}B'`).catch(() => {
-      this.level = Math.max(this.level, level);
-      this.askedAt = Date.now();
-    });
+    await connection
+      .run(`SET GLOBAL memory_limit = '${this.bytes}B'; SET GLOBAL threads = ${this.threads}`)
+      .catch(() => {
+        this.level = Math.max(this.level, level);
+        this.askedAt = Date.now();
+      });
   }
 
   /** It rises to no more than half of the container or machine, since a killed process is worse than a stopped pipeline. */

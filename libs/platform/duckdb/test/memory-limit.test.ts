@@ -50,6 +50,17 @@ test('sorts more wide rows than fit, within the limit', () =>
     expect(warnings).toEqual([]);
   }));
 
+test('a statement that runs out of memory goes on with one thread, and the others come back', () =>
+  withEngine(160 * MIB, async (engine) => {
+    const threadsOf = async (session) => (await session.all(`SELECT current_setting('threads') AS it`))[0].it;
+    const usual = await engine.use(threadsOf);
+    await engine.use((session) => session.all(`SELECT len(list(text)) FROM (${wide(100_000)})`));
+    expect(await engine.use(threadsOf)).toBe(1n);
+    const { now } = Date;
+    Date.now = () => now() + 3_600_000;
+    expect(await engine.use(threadsOf).finally(() => (Date.now = now))).toBe(usual);
+  }));
+
 test('sorts a file whose pages do not fit beside the sort, within the limit', async () => {
   const file = quoteText(join(temporaryFolder(), 'wide'));
   await withEngine(192 * MIB, (engine) =>
