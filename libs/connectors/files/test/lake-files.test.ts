@@ -150,6 +150,13 @@ test("a job's files that cannot be read are rejected, and not passed over", asyn
   ]);
 });
 
+test('a file of a known format in a packing that cannot be read is rejected, whoever wrote it', async () => {
+  const { rejects } = await readAll({ 'a.json': '{"id":1}', 'b.json.zst': Buffer.from('28b52ffd00', 'hex') });
+  expect(rejects.map(({ origin, reason }) => `${origin} ${reason}`)).toEqual([
+    expect.stringMatching(/b\.json\.zst.*Zstandard/),
+  ]);
+});
+
 describe('partition folders', () => {
   // prettier-ignore
   each([

@@ -11,6 +11,8 @@ const FIREHOSE = /-\d+-\d{4}(-\d\d){5}-[0-9a-f]{8}(-[0-9a-f]{4}){3}-[0-9a-f]{12}
 const HOUR_FOLDERS = /(^|\/)\d{4}\/\d\d\/\d\d\/(\d\d\/)?[^/]+$/;
 /** A job's output that cannot be read is taken all the same, so that it is rejected and not passed over. */
 const UNREADABLE = /^(bz2|zst|snappy|lz4|orc|avro)$/;
+/** So is any file of a known format in such a packing. */
+const PACKED_DATA = /\.([ctp]sv|jsonl?|ndjson)\.(bz2|zst|snappy|lz4)$/i;
 const PARTITION = /^([^=]+)=(.*)$/s;
 const NULL_PARTITION = '__HIVE_DEFAULT_PARTITION__';
 
@@ -20,7 +22,8 @@ export function writerOf(name: string): Writer | undefined {
 
 /** Whether a file holds data although its extension does not say so. */
 export function isLakeData(name: string, extension: string): boolean {
-  if (FIREHOSE.test(name) || (UNREADABLE.test(extension) && writerOf(name))) return true;
+  if (FIREHOSE.test(name) || PACKED_DATA.test(name)) return true;
+  if (UNREADABLE.test(extension) && writerOf(name)) return true;
   if (extension !== '' || name.endsWith('$folder$')) return false;
   return writerOf(name) !== undefined || HOUR_FOLDERS.test(name) || partitionValues(name).length > 0;
 }
