@@ -98,8 +98,24 @@ it('follows a schema by its primary keys, and takes no listing that fails for a 
     expect(await rowsOf('events')).toEqual(await events.rows());
 
     catalog.alter('main.gold.events', { primaryKey: undefined });
-    expect(warningsOf(await running.drain())[0]).toMatch(/"events" is skipped/);
+    const keyless = await running.drain();
+    expect(warningsOf(keyless)[0]).toMatch(/"events" is skipped/);
+    expect(keyless.errors).toEqual([
+      expect.stringMatching(/^TABLE_SKIPPED: The targets of gold\.events are not/),
+    ]);
     expect(await rowsOf('events')).toEqual(await events.rows());
+    const { status, stdout } = await project.cli(['status', '--check']);
+    expect([status, stdout.includes('Leftovers')]).toEqual([1, false]);
+
+    catalog.createView('main.gold.events');
+    catalog.create('main.gold.Customers', { location: events.path, primaryKey: ['id'] });
+    expect((await running.drain()).errors).toEqual([]);
+    catalog.drop('main.gold.Customers');
+    await customers.commit({ delete: [1] });
+    await eventually(async () =>
+      expect(warningsOf(await running.drain()).join()).toMatch(/GONE: Table "Customers"/),
+    );
+    expect(await rowsOf('Customers')).toEqual(await events.rows());
 
     catalog.deny = 'all';
     const denied = await running.drain();

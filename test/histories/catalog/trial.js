@@ -140,7 +140,11 @@ export class CatalogTrial {
   }
 
   async #judge(reports) {
-    const failing = reports.find(isFailing);
+    // The entry fails for a table that has had a key, and the model looks for that table's warning.
+    const lacksKey = [...this.#model.tables.values()].some(({ rows, hasKey }) => rows && !hasKey);
+    const failing = reports
+      .filter(isFailing)
+      .find(({ error }) => !lacksKey || error.code !== 'TABLE_SKIPPED');
     if (failing) {
       const { role, state, error } = failing;
       return { kind: `${role} ${state} with ${error.code}`, details: [error.message] };

@@ -85,32 +85,31 @@ export async function scriptedPool(
     return [];
   });
   const scope = new AbortController();
-  const sink = await synapseSink.open(
-    synapseSink.options.parse({
-      server: '127.0.0.1',
-      port: server.port,
-      database: 'warehouse',
-      auth: { type: 'sql', username: 'loader', password: 'a-test-password' },
-      table: 'radio.plays',
-      staging: { path: azurite.location(folder), storage: azurite.storage, managedIdentity },
-      ...options,
-    }),
-    {
-      pipeline: 'events',
-      sink: 'warehouse',
-      stream: 'stream-1',
-      share: 1,
-      folder: '.',
-      limits: limitSettings.parse({}),
-      log: createLogger('trace', { write: (line: string) => void script.logs.push(line) }),
-      signal: scope.signal,
-    },
-  );
+  const settings = synapseSink.options.parse({
+    server: '127.0.0.1',
+    port: server.port,
+    database: 'warehouse',
+    auth: { type: 'sql', username: 'loader', password: 'a-test-password' },
+    table: 'radio.plays',
+    staging: { path: azurite.location(folder), storage: azurite.storage, managedIdentity },
+    ...options,
+  });
+  const context = {
+    pipeline: 'events',
+    sink: 'warehouse',
+    stream: 'stream-1',
+    share: 1,
+    folder: '.',
+    limits: limitSettings.parse({}),
+    log: createLogger('trace', { write: (line: string) => void script.logs.push(line) }),
+    signal: scope.signal,
+  };
+  const sink = await synapseSink.open(settings, context);
   const stop = async () => {
     await sink.close();
     await server.stop();
   };
-  return Object.assign(script, { sink, server, scope, stop });
+  return Object.assign(script, { sink, settings, context, server, scope, stop });
 }
 
 /** Rows to write and keys to delete, moving partition 0 from offset 5 and partition 1 from none. */

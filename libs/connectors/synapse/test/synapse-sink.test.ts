@@ -493,3 +493,37 @@ test('a plan sends only queries, and gives the statements that prepare then runs
   expect(statements).toHaveLength(3);
   expect(statements).toEqual(pool.statements.filter((sql) => /CREATE|ALTER/.test(sql)));
 });
+
+describe('a drop', () => {
+  const { drop, reaches } = synapseSink.storedOffsets;
+  const LOOK = /^SELECT OBJECT_ID/;
+  const writesOf = ({ statements }) =>
+    statements.filter((sql) => /CREATE|DROP|INSERT|UPDATE|DELETE/.test(sql));
+
+  test("deletes the offsets of the sink's own stream, and nothing else", async () => {
+    const pool = await open();
+    pool.overrides.push([LOOK, [[7]]]);
+    await drop(pool.settings, { ...pool.context, pipeline: "it's" });
+    expect(writesOf(pool)).toEqual([
+      "DELETE FROM [radio].[plays_tailrace] WHERE pipeline = N'it''s' AND sink = N'warehouse' AND stream = N'stream-1';",
+    ]);
+  });
+
+  test('writes nothing where there is no table of offsets, and fails if the pool refuses the delete', async () => {
+    const pool = await open();
+    await drop(pool.settings, pool.context);
+    expect(writesOf(pool)).toEqual([]);
+    pool.overrides.push(
+      [LOOK, [[7]]],
+      [/^DELETE/, { number: 229, message: 'The DELETE permission was denied.' }],
+    );
+    await expect(drop(pool.settings, pool.context)).rejects.toThrow('DELETE permission');
+  });
+
+  test('goes only through a sink of the same table', async () => {
+    const { settings } = await open();
+    const other = { ...settings, table: { ...settings.table, name: 'other' } };
+    const target = synapseSink.describe(settings);
+    expect([reaches(settings, target), reaches(other, target)]).toEqual([true, false]);
+  });
+});

@@ -5,6 +5,8 @@ export interface ListedTable {
   name: string;
   /** Why it cannot be followed, as for a view. */
   unfit?: string;
+  /** It has no rows of its own, so a table that had the name is gone. */
+  isView?: boolean;
   /** The listing shows that it has no key of its own. */
   lacksKey?: boolean;
   /** Changes when its key or columns may have. */

@@ -35,6 +35,8 @@ export interface PipelineConfig extends settings.PipelineSettings {
 export interface WildcardEntry extends PipelineConfig {
   /** The tables that have overrides. */
   overridden: string[];
+  /** A table's name as `overridden` has it: in small letters where the source ignores case. */
+  fold(table: string): string;
   /** Where flags narrow it to some tables: those, each as a pipeline's name or as `ENTRY.TABLE`. */
   only?: string[];
   /** Whether a table fits the pattern and is not excluded. */

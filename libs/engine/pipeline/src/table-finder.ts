@@ -41,8 +41,10 @@ export class TableFinder {
     const selected = this.withNewTables(next, [...listed.keys()].sort());
     await inParallel(selected, LOOKS_AT_ONCE, async ([name, { table, since }]) => {
       const verdict = await this.judge(name, table, known.tables.get(name), listed.get(table), signal);
-      if (verdict) next.tables.set(name, { table, state: verdict.state, reason: verdict.reason, since });
-      else next.tables.delete(name);
+      if (!verdict) return void next.tables.delete(name);
+      const { state, reason } = verdict;
+      const isBehind = state === 'skipped' && !listed.get(table)?.isView && this.hasRun(name);
+      next.tables.set(name, { table, state, reason, isBehind: isBehind || undefined, since });
     });
     signal.throwIfAborted();
     return next;
@@ -83,7 +85,7 @@ export class TableFinder {
   ): Promise<Verdict | undefined> {
     const { entry, kafka } = this;
     const isFollowed = before?.state === 'followed';
-    const hasRun = isFollowed || kafka.checkpoints.table.text(name, 'definition') !== undefined;
+    const hasRun = isFollowed || this.hasRun(name);
     const left = (state: Verdict['state']): Verdict | undefined => (hasRun ? { state } : undefined);
     if (!entry.admits(table)) return left('excluded');
     if (listed?.unfit) return { state: 'skipped', reason: listed.unfit };
@@ -100,6 +102,10 @@ export class TableFinder {
     const waitMs = listed.mark && verdict?.state === 'skipped' ? MARKED_LOOK_AGAIN_MS : LOOK_AGAIN_MS;
     this.turnedDown.set(name, { until: mayPass ? 0 : Date.now() + waitMs, mark: listed.mark });
     return verdict ?? left('gone');
+  }
+
+  private hasRun(pipeline: string): boolean {
+    return this.kafka.checkpoints.table.text(pipeline, 'definition') !== undefined;
   }
 
   /** Opens the table. There is no verdict if it is not there. */

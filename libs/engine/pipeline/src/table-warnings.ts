@@ -1,5 +1,5 @@
 import type { WildcardEntry } from '#libs/core/config';
-import { TailraceError, type ErrorAction } from '#libs/core/errors';
+import { someOf, TailraceError, type ErrorAction } from '#libs/core/errors';
 import type { TableList, TableRecord } from './topics/table-lists.js';
 
 /** Why a wildcard entry does not keep some table in step. */
@@ -30,7 +30,7 @@ export function tableWarnings(entry: WildcardEntry, { tables, listing }: TableLi
     : listing
       ? unmatched(entry, tables)
       : [];
-  return [...notes, ...ofTables].map((note) => ({
+  return [...notes, ...ofTables, ...fallingBehind(entry, tables)].map((note) => ({
     entry: entry.name,
     ...note,
     message: `${note.code}: ${note.message}`,
@@ -62,9 +62,23 @@ function noteOn(entry: WildcardEntry, pipeline: string, record: TableRecord): No
     : note('TABLE_UNREADABLE', `Table ${name} cannot be taken up. ${reason}`, true);
 }
 
+/** To skip a table is harmless until it has targets, which would pass for up to date. */
+function fallingBehind(entry: WildcardEntry, tables: TableList['tables']): Note[] {
+  const pipelines = [...tables]
+    .filter(
+      ([pipeline, { table, isBehind }]) => isBehind && entry.admits(table) && entry.selects(table, pipeline),
+    )
+    .map(([pipeline]) => pipeline);
+  if (pipelines.length === 0) return [];
+  const message =
+    `The targets of ${someOf(pipelines)} are not kept in step, since a table that was followed is now skipped. ` +
+    'Fix the cause in its warning. To leave its targets as they are, add it to exclude.';
+  return [{ code: 'TABLE_SKIPPED', message, isFailure: true }];
+}
+
 /** Names in the config or the flags that stand for no table, as after a slip of the hand. */
 function unmatched(entry: WildcardEntry, tables: TableList['tables']): Note[] {
-  const known = new Set([...tables.values()].map(({ table }) => table));
+  const known = new Set([...tables.values()].map(({ table }) => entry.fold(table)));
   const named = new Set([...tables].flatMap(([pipeline, { table }]) => [pipeline, `${entry.name}.${table}`]));
   const note = (message: string, isFailure: boolean): Note => ({ code: 'TABLE_UNKNOWN', message, isFailure });
   if (entry.only)

@@ -10,11 +10,8 @@ import {
   type TableList,
 } from '#libs/engine/pipeline';
 import type { Engine } from '#libs/platform/duckdb';
+import { listingWaitMs } from './listing-pace.js';
 
-/** An entry is listed at every tenth poll, and one with many tables more seldom, but at least once a minute. */
-const POLLS_PER_LISTING = 10;
-const WAIT_PER_TABLE_MS = 250;
-const LONGEST_WAIT_MS = 60_000;
 /** After a failure, the waits grow from this to the usual one. */
 const FIRST_RETRY_MS = 1000;
 /** These may pass by themselves. */
@@ -24,6 +21,7 @@ const OUTAGES = /UNAVAILABLE|UNEXPECTED/;
 export class TableWatch {
   readonly status: WorkerStatus;
   private said = new Set<string>();
+  private changedAt = Date.now();
 
   constructor(
     private readonly kafka: KafkaContext,
@@ -52,6 +50,7 @@ export class TableWatch {
     const { kafka, entry, status } = this;
     const producer = await kafka.producer(undefined);
     if (!kafka.tables.write(producer, entry.name, known, found)) return;
+    this.changedAt = Date.now();
     const added = [...found.tables].filter(
       ([pipeline, { state }]) => state === 'followed' && known.tables.get(pipeline)?.state !== state,
     );
@@ -93,9 +92,17 @@ export class TableWatch {
     return isOutage;
   }
 
-  private waitMs({ tables }: TableList, isOutage: boolean): number {
-    const usual = Math.max(this.entry.pollInterval * POLLS_PER_LISTING, tables.size * WAIT_PER_TABLE_MS);
+  private waitMs({ tables, listing }: TableList, isOutage: boolean): number {
+    const { entry, plugin } = this;
+    const usual = listingWaitMs({
+      pollInterval: entry.pollInterval,
+      tables: tables.size,
+      followed: [...tables.values()].filter(({ state }) => state === 'followed').length,
+      // A listing that failed may have failed on these very options.
+      isCatalog: !listing?.error && Object.hasOwn(entry.source.options() as object, plugin.catalogKey ?? ''),
+      quietMs: Date.now() - this.changedAt,
+    });
     const retry = isOutage ? FIRST_RETRY_MS + (Date.now() - this.status.failingSince!) / 2 : Infinity;
-    return Math.min(usual, retry, LONGEST_WAIT_MS);
+    return Math.min(usual, retry);
   }
 }

@@ -4,6 +4,7 @@ import { createHash } from 'node:crypto';
 const TABLE = '/v1/catalogs/{catalog}/schemas/{schema}/tables/{table}';
 /** The most commits in one answer of the older call. */
 const COMMITS_PER_PAGE = 3;
+const MOST_TABLES_PER_PAGE = 50;
 const OLDER_CODES = { 400: 'INVALID_ARGUMENT', 401: 'UNAUTHENTICATED', 404: 'NOT_FOUND' };
 const DELTA_TYPES = { 400: 'BadRequestException', 401: 'NotAuthorizedException' };
 
@@ -70,6 +71,8 @@ function listTables(call) {
   const isInSchema = (parts) =>
     parts[0] === query.get('catalog_name') && parts[1] === query.get('schema_name');
   if (!query.has('catalog_name') || !query.has('schema_name')) return olderError(400, 'A name is missing.');
+  const most = Number(query.get('max_results'));
+  if (!(most >= 0 && most <= MOST_TABLES_PER_PAGE)) return olderError(400, 'max_results is not valid.');
   if (!catalog.schemas().some(isInSchema)) return olderError(404, 'Schema not found.', 'SCHEMA_NOT_FOUND');
   const tables = catalog.tables().filter(({ parts }) => isInSchema(parts));
   return page('tables', tables.sort((a, b) => (a.parts[2] < b.parts[2] ? -1 : 1)).map(tableInfo), call);

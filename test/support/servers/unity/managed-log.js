@@ -71,8 +71,10 @@ export class ManagedLog {
       .split('\n')
       .map((line) => JSON.parse(line));
     for (const { commitInfo, protocol, metaData } of actions) {
-      if (commitInfo)
+      if (commitInfo) {
         commitInfo.inCommitTimestamp = this.#time = Math.max(this.#time + 1, commitInfo.timestamp);
+        commitInfo.txnId = randomUUID();
+      }
       if (metaData)
         metaData.configuration = { ...metaData.configuration, 'delta.enableInCommitTimestamps': 'true' };
       if (!protocol) continue;

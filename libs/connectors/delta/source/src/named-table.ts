@@ -14,7 +14,10 @@ import type { DeltaSourceOptions } from './options.js';
 /** How often a name may turn out to stand for another table within one read. */
 const MOST_TRIES = 4;
 
-export type NamedOptions = Pick<DeltaSourceOptions, 'table' | 'catalog' | 'storage' | 'timeZone'>;
+export type NamedOptions = Pick<
+  DeltaSourceOptions,
+  'table' | 'catalog' | 'isListed' | 'storage' | 'timeZone'
+>;
 
 export interface NamedContext {
   folder: string;
@@ -111,7 +114,7 @@ export class NamedTable {
   }
 
   private async follow(maxAgeMs: number): Promise<void> {
-    const entry = await this.catalog.table(this.name, maxAgeMs, this.context.signal);
+    const entry = await this.catalog.table(this.name, maxAgeMs, this.context.signal, this.options.isListed);
     if (entry.unreadable) throw entry.unreadable;
     if (this.opened && isSameTable(this.opened.entry, entry)) this.opened.entry = entry;
     else this.opened = await this.openEntry(entry, entry.isCatalogManaged);

@@ -60,5 +60,8 @@ export const deltaSourceOptions = z
     message: 'give path or table, not both',
   });
 
-/** The config's loader adds `catalog` where there is a `table`. */
-export type DeltaSourceOptions = z.output<typeof deltaSourceOptions> & { catalog?: CatalogSettings };
+/** The config's loader adds `catalog` where there is a `table`, and `isListed` where a wildcard entry found that. */
+export type DeltaSourceOptions = z.output<typeof deltaSourceOptions> & {
+  catalog?: CatalogSettings;
+  isListed?: boolean;
+};

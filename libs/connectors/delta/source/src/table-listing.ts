@@ -26,9 +26,10 @@ async function listNames(
 ): Promise<ListedTable[]> {
   const pattern = parseTableName(table!)!;
   const tables = await UnityCatalog.of(catalog!).listTables(pattern.catalog, pattern.schema, signal);
-  return tables.map(({ name, id, updatedAt, primaryKey, unreadable }) => ({
+  return tables.map(({ name, id, type, updatedAt, primaryKey, unreadable }) => ({
     name: name.table,
     unfit: hasCode(unreadable, 'CATALOG_TABLE_UNREADABLE') ? unreadable.reason : undefined,
+    isView: type === 'VIEW' || type === 'METRIC_VIEW',
     lacksKey: !primaryKey && !unreadable,
     mark: JSON.stringify([id, updatedAt, primaryKey]),
   }));

@@ -6,7 +6,7 @@ import type { TemporaryAuth } from '#libs/platform/storage';
 import { z, type ZodType } from 'zod';
 import { deltaCredentials, fromDeltaApi, olderCredentials, temporaryAuth } from './credentials.js';
 import { DeltaApi, loadedTable } from './delta-api.js';
-import { said, unavailable, unreadable, type Subject } from './errors.js';
+import { refusal, said, unavailable, unreadable, type Subject } from './errors.js';
 import type { Answer, Call } from './exchange.js';
 import { formatTableName, type TableName } from './names.js';
 import { RestClient } from './rest-client.js';
@@ -51,13 +51,23 @@ export class UnityCatalog {
     this.deltaApi = new DeltaApi(this.rest);
   }
 
-  /** What a name stands for, or stood for at most `maxAgeMs` ago. */
-  async table(name: TableName, maxAgeMs: number, signal?: AbortSignal): Promise<CatalogTable> {
+  /**
+   * What a name stands for, or stood for at most `maxAgeMs` ago. One that `isListed` is spelled as the catalog has it, so
+   * the same name in small letters is another table's.
+   */
+  async table(
+    name: TableName,
+    maxAgeMs: number,
+    signal?: AbortSignal,
+    isListed: boolean = false,
+  ): Promise<CatalogTable> {
     const key = formatTableName(name);
     const known = this.known.get(key);
     const askedAt = performance.now();
-    if (known && askedAt - known.askedAt < maxAgeMs) return known.table;
-    const table = await inEitherCase(name, (spelled) => this.describe(spelled, signal));
+    const isOther = isListed && known?.table.name.table !== name.table;
+    if (known && !isOther && askedAt - known.askedAt < maxAgeMs) return known.table;
+    const loose = isListed ? { catalog: name.catalog, schema: name.schema } : name;
+    const table = await inEitherCase(loose, (spelled) => this.describe({ ...name, ...spelled }, signal));
     this.known.set(key, { table, askedAt, keyAskedAt: askedAt });
     return table;
   }
@@ -65,16 +75,10 @@ export class UnityCatalog {
   /** All of a schema's tables and views. It counts as a look at each of their names. */
   async listTables(catalog: string, schema: string, signal?: AbortSignal): Promise<CatalogTable[]> {
     const askedAt = performance.now();
-    const listed = await inEitherCase({ catalog, schema }, async (parent) => {
-      const query = { catalog_name: parent.catalog, schema_name: parent.schema };
-      const pages = await this.pages({ path: '/tables', query }, tablesPage, parent, signal);
-      return pages.flatMap(({ tables }) => tables ?? []).map((info) => describeTable(info, parent));
-    });
+    const listed = await inEitherCase({ catalog, schema }, (parent) => this.list(parent, signal));
     const tables = new Map(listed.map((table) => [table.fullName, table]));
     await inParallel([...tables.values()], KEYS_AT_ONCE, async (table) => {
-      const whole = await this.withKey(table, askedAt, signal);
-      if (whole) tables.set(table.fullName, whole);
-      else tables.delete(table.fullName);
+      tables.set(table.fullName, await this.withKey(table, askedAt, signal));
     });
     const parent = `${catalog}.${schema}`.toLowerCase();
     for (const [key, { table }] of this.known) {
@@ -123,11 +127,27 @@ export class UnityCatalog {
     return ratified(table, loaded['latest-table-version'], staged);
   }
 
+  private async list(
+    parent: Omit<TableName, 'table'>,
+    signal: AbortSignal | undefined,
+  ): Promise<CatalogTable[]> {
+    const query = { catalog_name: parent.catalog, schema_name: parent.schema };
+    const pages = await this.pages({ path: '/tables', query }, tablesPage, parent, signal);
+    return pages.flatMap(({ tables }) => tables ?? []).map((info) => describeTable(info, parent));
+  }
+
   /** The older call comes first, since the Delta API tells nothing of keys, views and row filters. */
   private async describe(name: TableName, signal: AbortSignal | undefined): Promise<CatalogTable> {
     const { rest } = this;
     const path = `/tables/${encodeURIComponent(`${name.catalog}.${name.schema}.${name.table}`)}`;
     const answer = await rest.send({ path }, signal);
+    // The call splits a name at its dots, so a name with one of its own may be only in the listing.
+    if ([400, 404].includes(answer.status) && Object.values(name).some((part) => part.includes('.'))) {
+      const tables = await this.list({ catalog: name.catalog, schema: name.schema }, signal);
+      const listed = tables.find((each) => each.name.table === name.table);
+      if (listed) return listed;
+      throw refusal({ ...answer, status: 404 }, name);
+    }
     const other = mayLackCall(answer) && (await this.deltaApi.get(name, { path: '' }, signal));
     if (!other) return describeTable(rest.bodyOf(answer, tableInfo, name), name);
     const { location, properties, ...entry } = rest.bodyOf(other, loadedTable, name).metadata;
@@ -139,12 +159,12 @@ export class UnityCatalog {
     return describeTable({ ...info, name: name.table, properties }, name);
   }
 
-  /** Databricks lists tables without their constraints. Undefined if the table has gone since it was listed. */
+  /** Databricks lists tables without their constraints. */
   private async withKey(
     listed: CatalogTable,
     askedAt: number,
     signal: AbortSignal | undefined,
-  ): Promise<CatalogTable | undefined> {
+  ): Promise<CatalogTable> {
     const known = this.known.get(listed.fullName);
     if (known && known.askedAt > askedAt) return known.table;
     if (listed.primaryKey || listed.unreadable) {
@@ -160,8 +180,14 @@ export class UnityCatalog {
       known.askedAt = askedAt;
       return known.table;
     }
-    return this.table(listed.name, 0, signal).catch((error: unknown) => {
-      if (hasCode(error, 'CATALOG_NOT_FOUND')) return undefined;
+    return this.table(listed.name, 0, signal, true).catch((error: unknown) => {
+      if (hasCode(error, 'CATALOG_NOT_FOUND')) {
+        const fix = 'Unless it was dropped just now, check that the principal may see it.';
+        return {
+          ...listed,
+          unreadable: unreadable(listed.fullName, 'is listed, and not found by its name', fix),
+        };
+      }
       if (hasCode(error, 'CATALOG_DENIED')) return { ...listed, unreadable: error };
       throw error;
     });

@@ -1,4 +1,4 @@
-import { deltaSource } from '#libs/connectors/delta/source';
+import { deltaSource, type DeltaSourceOptions } from '#libs/connectors/delta/source';
 import { formatTableName, parseTableName, UnityCatalog } from '#libs/connectors/delta/unity';
 import { parseConfig } from '#libs/core/config';
 import { redact } from '#libs/core/errors';
@@ -165,4 +165,35 @@ test('client credentials get one token for all calls, and another when it is rev
   expect(server.issued.size).toBe(1);
   const refused = clientWith({ auth: { type: 'token', token: 'synthetic-wrong' } }).table(NAME, 0);
   await expect(refused).rejects.toThrow(/^SIGN_IN_FAILED.*catalog\.auth/);
+});
+
+test('a table with a dot in its name is listed and found, until it is dropped', async () => {
+  const name = { ...NAME, table: 'v1.2' };
+  server.create(Object.values(name), { location: '/dotted' });
+  const client = clientWith();
+  expect(
+    (await client.listTables('main', 'gold')).map((table) => [table.fullName, table.unreadable]),
+  ).toEqual([
+    ['main.gold.t', undefined],
+    ['main.gold.`v1.2`', undefined],
+  ]);
+  expect((await client.table(name, 0)).location).toBe('file:///dotted');
+  server.drop(Object.values(name));
+  await expect(client.table(name, 0)).rejects.toThrow('CATALOG_NOT_FOUND');
+});
+
+test('a listed table that is not found by its name stays in the listing, with that reason', async () => {
+  server.get = () => undefined;
+  const [table] = await clientWith().listTables('main', 'gold');
+  expect(table.unreadable.reason).toMatch(/^main\.gold\.t is listed, and not found by its name/);
+});
+
+test('a table of an entry is never taken for the one with its name in small letters', async () => {
+  server.create('main.gold.T', { location: '/capital' });
+  const [entry] = configOf(server.config, { table: 'MAIN.gold.*' }).wildcards;
+  const { table, catalog, isListed } = entry.pipelineFor('T', 'p.t').source.options() as DeltaSourceOptions;
+  const look = () => UnityCatalog.of(catalog).table(parseTableName(table), 0, undefined, isListed);
+  expect((await look()).location).toBe('file:///capital');
+  server.drop('main.gold.T');
+  await expect(look()).rejects.toThrow('CATALOG_NOT_FOUND');
 });

@@ -209,7 +209,9 @@ export class ConfigReader {
       const { catalogKey = '' } = plugin;
       return {
         type,
-        options: entriesOf(tree).has(catalogKey) ? this.withCatalog([...path, catalogKey], own) : own,
+        options: entriesOf(tree).has(catalogKey)
+          ? this.withCatalog([...path, catalogKey], own, table !== undefined)
+          : own,
       };
     }
     const options = (): never => {
@@ -218,14 +220,14 @@ export class ConfigReader {
     return { type, options };
   }
 
-  private withCatalog(path: Path, own: () => unknown): () => unknown {
+  private withCatalog(path: Path, own: () => unknown, isListed: boolean): () => unknown {
     const { catalog } = this;
     if (!catalog)
       this.refuse(
         path,
         'a name needs a catalog. Add "catalog: { type: unity, url: …, auth: … }" at the top level',
       );
-    return () => ({ ...(own() as object), catalog: catalog!() });
+    return () => ({ ...(own() as object), catalog: catalog!(), ...(isListed && { isListed }) });
   }
 
   /** The names under `pipelines` or `sinks`. */

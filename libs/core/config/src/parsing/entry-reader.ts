@@ -72,6 +72,7 @@ function readWildcard(tree: Tree, source: SourceName, context: EntryContext): Wi
   return {
     ...template,
     overridden: [...overrides.keys()],
+    fold,
     admits: (table) =>
       matchesPattern(source.last ?? '*', fold(table)) &&
       !exclude.some((pattern) => matchesPattern(pattern, fold(table))),

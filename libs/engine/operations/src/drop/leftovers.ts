@@ -69,9 +69,17 @@ function outsideConfig(kafka: KafkaContext): Scope[] {
     )
       return [];
     const sinks = configured.get(pipeline);
-    if (!sinks) return [{ pipeline }];
+    if (!sinks) return isWantedByEntry(kafka, pipeline) ? [] : [{ pipeline }];
     return recordedSinks(kafka, pipeline)
       .filter((sink) => !sinks.some(({ name }) => name === sink))
       .map((sink) => ({ pipeline, sink }));
+  });
+}
+
+/** An entry of the config has the pipeline's table, and goes on with it once it can. */
+function isWantedByEntry({ config, tables }: KafkaContext, pipeline: string): boolean {
+  return config.wildcards.some((entry) => {
+    const record = tables.of(entry.name).tables.get(pipeline);
+    return record && ['skipped', 'unreadable'].includes(record.state) && entry.admits(record.table);
   });
 }

@@ -18,6 +18,8 @@ export interface TableRecord {
   state: 'followed' | 'skipped' | 'unreadable' | 'gone' | 'excluded';
   /** Why it is skipped or unreadable. */
   reason?: string;
+  /** It is skipped, but it is still a table and has had a pipeline, whose targets fall behind it. */
+  isBehind?: true;
   /** When it was first seen. */
   since: number;
 }
