@@ -344,3 +344,18 @@ describe("the sink's own columns", () => {
     await expect(target.start(USERS)).rejects.toMatchObject({ code: 'POSTGRES_COLUMN_CLASH' });
   });
 });
+
+it('merges a backlog in few statements, since each waits for a round trip', async () => {
+  const target =
+    await createTarget(`CREATE TABLE t (id int PRIMARY KEY, email text); CREATE TABLE statements ();
+    INSERT INTO t SELECT generate_series(0, 16999);
+    CREATE FUNCTION note() RETURNS trigger LANGUAGE plpgsql SET search_path FROM CURRENT
+      AS $$BEGIN INSERT INTO statements DEFAULT VALUES; RETURN NULL; END$$;
+    CREATE TRIGGER note AFTER UPDATE ON t FOR EACH STATEMENT EXECUTE FUNCTION note()`);
+  const worker = await target.start(USERS);
+  await worker.write({ version: 1, rows: users(range(17_000)) });
+  expect(
+    await target.values("SELECT count(*)::int FROM t WHERE email = 'u' || id || '@example.com'"),
+  ).toEqual([[17_000]]);
+  expect(await target.values('SELECT count(*)::int FROM statements')).toEqual([[2]]);
+});

@@ -10,8 +10,16 @@ import { writeCell, writeInt16, writeInt32 } from './binary-cells.js';
 import { timeStep } from './column-fit.js';
 import { fastTranscoder, type Transcoder } from './transcode.js';
 
-const CHUNK_ROWS = 4096;
-const CHUNK_BYTES = 2 ** 20;
+/** The most that a chunk holds. */
+export interface ChunkSize {
+  rows: number;
+  bytes: number;
+}
+
+export const USUAL_CHUNK: ChunkSize = { rows: 4096, bytes: 2 ** 20 };
+/** Saves round trips, where a chunk that fails is not taken row by row. */
+export const LARGE_CHUNK: ChunkSize = { rows: 16_384, bytes: 2 ** 22 };
+
 /** Encoding pauses after so many rows, to let the socket and heartbeats have their turn. */
 const ROWS_PER_TURN = 1024;
 const PRELOADED_ROWS = 64;
@@ -50,30 +58,35 @@ export class ChunkEncoder {
   }
 
   /** Each chunk is encoded while the caller is busy with the one before. `now` is in microseconds. */
-  async *chunks(changes: Change[], now: bigint, mostRows: number = CHUNK_ROWS): AsyncGenerator<Chunk> {
-    const rows = Math.min(mostRows, CHUNK_ROWS);
+  async *chunks(
+    changes: Change[],
+    now: bigint,
+    mostRows: number = Infinity,
+    { rows, bytes }: ChunkSize = USUAL_CHUNK,
+  ): AsyncGenerator<Chunk> {
+    const size = { rows: Math.min(mostRows, rows), bytes };
     let next: Promise<Chunk> | undefined =
-      changes.length > 0 ? this.encode(changes, 0, rows, now) : undefined;
+      changes.length > 0 ? this.encode(changes, 0, size, now) : undefined;
     for (let at = 0; next;) {
       const chunk: Chunk = await next;
       at += chunk.changes.length + chunk.unfit.length;
       next =
         at < changes.length
-          ? inBackground(setImmediate().then(() => this.encode(changes, at, rows, now)))
+          ? inBackground(setImmediate().then(() => this.encode(changes, at, size, now)))
           : undefined;
       yield chunk;
     }
   }
 
-  private async encode(changes: Change[], start: number, rows: number, now: bigint): Promise<Chunk> {
-    const end = Math.min(changes.length, start + rows);
+  private async encode(changes: Change[], start: number, size: ChunkSize, now: bigint): Promise<Chunk> {
+    const end = Math.min(changes.length, start + size.rows);
     const writers = this.openWriters(end - start);
     const outs = this.fields.map((_, i) => writers[i] ?? writers[0]!);
     const marks = writers.map(() => 0);
     const chunk: Chunk = { changes: [], data: [], unfit: [] };
     let stamp: Stamp | undefined;
     let ownCells: Buffer[] = [];
-    for (let at = start, bytes = 0; at < end && bytes < CHUNK_BYTES; at++) {
+    for (let at = start, bytes = 0; at < end && bytes < size.bytes; at++) {
       if (at > start && (at - start) % ROWS_PER_TURN === 0) await setImmediate();
       if ((at - start) % PRELOADED_ROWS === 0) preload(changes, at, Math.min(end, at + PRELOADED_ROWS));
       const change = changes[at]!;
@@ -101,7 +114,7 @@ export class ChunkEncoder {
   private openWriters(rows: number): ByteWriter[] {
     if (this.form === 'copy') {
       const writer = new ByteWriter(0);
-      writer.moveTo(copyPool.take(2 * CHUNK_BYTES));
+      writer.moveTo(copyPool.take(2 * USUAL_CHUNK.bytes));
       return [writer];
     }
     return this.fields.map((field) => {

@@ -10,9 +10,9 @@ import { refusalsOf } from '../refusals/refusal-reasons.js';
 import { StandingRefusals } from '../refusals/standing-refusals.js';
 import type { OffsetStore } from '../state/offsets.js';
 import type { Failure } from './row-by-row.js';
-import { NeedsCare, Writes, type Method, type Transaction } from './row-writer.js';
+import { isFast, NeedsCare, Writes, type Method, type Transaction } from './row-writer.js';
 import { absentKeys } from './statements.js';
-import { COLLISION_RETRIES, FEWEST_TO_LOAD, isFast, openingFor, writeChanges } from './write-changes.js';
+import { COLLISION_RETRIES, FEWEST_TO_LOAD, openingFor, writeChanges } from './write-changes.js';
 
 /** Writes batches to a table of one layout. Each method is tried in a whole transaction, which leaves nothing if it fails. */
 export class BatchWriter {

@@ -4,7 +4,7 @@ import { unfilledColumn, type Layout } from '../catalog/layout.js';
 import type { Connection } from '../connection/connection.js';
 import { NOT_NULL_VIOLATION } from '../connection/sql-errors.js';
 import type { StatementSize } from '../connection/statement-size.js';
-import { ChunkEncoder, copyPool, type Chunk } from '../values/chunks.js';
+import { ChunkEncoder, copyPool, LARGE_CHUNK, USUAL_CHUNK, type Chunk } from '../values/chunks.js';
 import type { CascadeGuard } from './cascades.js';
 import { OWN_STATES, writeRowByRow, type Failure, type Write } from './row-by-row.js';
 import {
@@ -23,6 +23,10 @@ const SAMPLE = 64;
  * statement that fails one by one, and `rowByRow` does so from the start.
  */
 export type Method = 'load' | 'merge' | 'careful' | 'rowByRow';
+
+export function isFast(method: Method): boolean {
+  return method === 'load' || method === 'merge';
+}
 
 /** Thrown when a statement succeeded and did less, or more, than it should. Only the rows one by one can say which. */
 export class NeedsCare extends Error {}
@@ -104,7 +108,8 @@ export class RowWriter implements ChangeWriter {
   private async write(write: Write, changes: Change[], guard?: CascadeGuard): Promise<Failure[]> {
     const { size, now } = this.tx;
     const failures: Failure[] = [];
-    for await (const chunk of write.encoder.chunks(changes, now, size.rows)) {
+    const most = isFast(this.method) ? LARGE_CHUNK : USUAL_CHUNK;
+    for await (const chunk of write.encoder.chunks(changes, now, size.rows, most)) {
       failures.push(...unfitIn(chunk));
       if (chunk.changes.length === 0) continue;
       failures.push(...(await size.run(chunk.changes.length, () => this.writeChunk(write, chunk, guard))));
@@ -115,7 +120,7 @@ export class RowWriter implements ChangeWriter {
   private async writeChunk(write: Write, chunk: Chunk, guard: CascadeGuard | undefined): Promise<Failure[]> {
     const { db, now } = this.tx;
     const whole = (): Promise<boolean> => this.writeWhole(write, chunk, guard);
-    if (this.method === 'load' || this.method === 'merge') {
+    if (isFast(this.method)) {
       if (await whole()) return [];
       throw new NeedsCare();
     }

@@ -9,7 +9,7 @@ import { CascadeGuard } from './cascades.js';
 import { inKeyOrder } from './key-order.js';
 import { SpellingWriter } from './key-spellings.js';
 import type { Failure } from './row-by-row.js';
-import { RowWriter, type Method, type Transaction } from './row-writer.js';
+import { isFast, RowWriter, type Method, type Transaction } from './row-writer.js';
 
 /** In a smaller batch, guessing that every row is new gains too little. */
 export const FEWEST_TO_LOAD = 500;
@@ -42,10 +42,6 @@ export function openingFor(layout: Layout, move: OffsetMove): Opening {
       return BigInt(state.now);
     },
   };
-}
-
-export function isFast(method: Method): boolean {
-  return method === 'load' || method === 'merge';
 }
 
 /** Returns the changes that did not take effect. */
