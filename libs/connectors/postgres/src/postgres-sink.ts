@@ -15,7 +15,7 @@ import {
 } from '#libs/contracts/sink';
 import { encodedRow, type PipelineSchema, type Row } from '#libs/core/change';
 import type { Finding } from '#libs/core/errors';
-import { locate } from './catalog/catalog.js';
+import { locate, type Place } from './catalog/catalog.js';
 import { inspect, type Layout } from './catalog/layout.js';
 import { checkTarget } from './check/check.js';
 import { PostgresCommitWriter } from './commits/commit-writer.js';
@@ -136,17 +136,17 @@ export class PostgresSink implements CommitSink {
   }
 
   otherWriters(): Promise<Writer[]> {
-    const { db, options } = this;
     return this.explained(async () => {
-      const place =
-        this.writer?.layout.place ??
-        (await db.transaction([], () => locate(db, options.table, options.stateSchema)));
-      return place.oid === null ? [] : otherWriters(db, place, this.context);
+      const place = await this.place();
+      return place.oid === null ? [] : otherWriters(this.db, place, this.context);
     });
   }
 
   overlappingTargets(): Promise<string[]> {
-    return this.explained(() => overlappingTargets(this.db, this.options));
+    return this.explained(async () => {
+      const place = await this.place();
+      return place.oid === null ? [] : overlappingTargets(this.db, place, this.options);
+    });
   }
 
   tolerates(): DifferenceKind[] {
@@ -180,6 +180,13 @@ export class PostgresSink implements CommitSink {
   private async fit(schema: PipelineSchema, mayRename: boolean): Promise<void> {
     const layout = await prepareTable(this.db, this.options, this.context, schema, mayRename);
     this.writer = new BatchWriter(this.db, this.offsets, layout);
+  }
+
+  private async place(): Promise<Place> {
+    const { db, options } = this;
+    return (
+      this.writer?.layout.place ?? db.transaction([], () => locate(db, options.table, options.stateSchema))
+    );
   }
 
   private inspect(schema: PipelineSchema): Promise<Layout> {

@@ -59,39 +59,17 @@ export class Connection {
     work: (opened: Result[]) => Promise<T>,
     mode: string = 'ISOLATION LEVEL READ COMMITTED',
   ): Promise<T> {
-    const beginning = (): string[] => [
-      `BEGIN ${mode}`,
-      `SET LOCAL application_name = '${TRANSACTION_NAME}'`,
-      `SET LOCAL idle_in_transaction_session_timeout = '${IDLE_IN_TRANSACTION}'`,
-      limitStatements(
-        this.options.timeout,
-        this.pool.isCrowded ? CROWDED_LOCK_WAIT_MS : this.options.timeout,
-      ),
-    ];
-    const run = async (): Promise<T> => {
-      if (this.closed) throw new Error('the sink is closed');
-      const { signal } = (this.connecting = new AbortController());
-      await this.borrow(signal);
-      try {
-        if (!this.client) await this.connect(signal);
-        const begin = beginning();
-        const opened = (await this.query([...begin, ...opening].join(';\n'))) as unknown as Result[];
-        const result = await work(opened.slice(begin.length));
-        const { command } = await this.query('COMMIT');
-        if (command !== 'COMMIT') throw new Error('the server rolled the transaction back');
-        return result;
-      } catch (error) {
-        if (this.client) await this.query('ROLLBACK').catch(() => this.drop());
-        if (stateOf(error) === READ_ONLY) this.leaveServer();
-        throw error;
-      } finally {
-        this.pool.release(this.client?.off('error', this.onError));
-        this.client = undefined;
-      }
-    };
-    const result = this.queue.then(run);
-    this.queue = result.catch(() => undefined);
-    return result;
+    return this.withClient(async () => {
+      const result = await work(await this.begin(mode, opening));
+      const { command } = await this.query('COMMIT');
+      if (command !== 'COMMIT') throw new Error('the server rolled the transaction back');
+      return result;
+    });
+  }
+
+  /** Runs one query as a read-only transaction, in one round trip. */
+  read<R>(query: string): Promise<R[]> {
+    return this.withClient(async () => (await this.begin('READ ONLY', [query, 'COMMIT']))[0]!.rows as R[]);
   }
 
   /** A Buffer among the values is sent in binary form. */
@@ -179,6 +157,42 @@ export class Connection {
     this.closed = true;
     this.drop();
     await Promise.all([this.hangingUp, wasClosed || this.pool.leave()]);
+  }
+
+  /** Lends `work` a connection after any transaction that is under way, and rolls back if it throws. */
+  private withClient<T>(work: () => Promise<T>): Promise<T> {
+    const run = async (): Promise<T> => {
+      if (this.closed) throw new Error('the sink is closed');
+      const { signal } = (this.connecting = new AbortController());
+      await this.borrow(signal);
+      try {
+        if (!this.client) await this.connect(signal);
+        return await work();
+      } catch (error) {
+        if (this.client) await this.query('ROLLBACK').catch(() => this.drop());
+        if (stateOf(error) === READ_ONLY) this.leaveServer();
+        throw error;
+      } finally {
+        this.pool.release(this.client?.off('error', this.onError));
+        this.client = undefined;
+      }
+    };
+    const result = this.queue.then(run);
+    this.queue = result.catch(() => undefined);
+    return result;
+  }
+
+  /** Returns the results of the statements, which travel with BEGIN. */
+  private async begin(mode: string, statements: string[]): Promise<Result[]> {
+    const { timeout } = this.options;
+    const own = [
+      `BEGIN ${mode}`,
+      `SET LOCAL application_name = '${TRANSACTION_NAME}'`,
+      `SET LOCAL idle_in_transaction_session_timeout = '${IDLE_IN_TRANSACTION}'`,
+      limitStatements(timeout, this.pool.isCrowded ? CROWDED_LOCK_WAIT_MS : timeout),
+    ];
+    const results = (await this.query([...own, ...statements].join(';\n'))) as unknown as Result[];
+    return results.slice(own.length);
   }
 
   private async borrow(signal: AbortSignal): Promise<void> {

@@ -3,7 +3,7 @@ import { describeType } from '#libs/core/change';
 import { TailraceError } from '#libs/core/errors';
 import type { Place } from '../catalog/catalog.js';
 import type { Layout } from '../catalog/layout.js';
-import type { Connection } from '../connection/connection.js';
+import type { Connection, Result } from '../connection/connection.js';
 import { INSUFFICIENT_PRIVILEGE, stateOf } from '../connection/sql-errors.js';
 import { freeName, identifier } from '../names.js';
 import type { Conversion } from './retyping.js';
@@ -12,16 +12,16 @@ import { naturalType } from './type-map.js';
 /** Whether a row meets the condition, or may because the role cannot look. It leaves no lock behind. */
 export async function mayHaveRow(db: Connection, place: Place, condition: string): Promise<boolean> {
   if (condition === 'false') return false;
-  let found = true;
-  await db.attempt(
-    async () => {
-      await db.query('SET LOCAL statement_timeout = 0');
-      found = !!(await db.queryPatiently(`SELECT FROM ${place.table} WHERE ${condition} LIMIT 1`)).rowCount;
-      return false;
-    },
-    (error) => stateOf(error) === INSUFFICIENT_PRIVILEGE,
-  );
-  return found;
+  const look = `SAVEPOINT look; SET LOCAL statement_timeout = 0; SELECT FROM ${place.table} WHERE ${condition} LIMIT 1`;
+  const undo = 'ROLLBACK TO look; RELEASE look';
+  try {
+    const [, , found] = (await db.queryPatiently(`${look}; ${undo}`)) as unknown as Result[];
+    return found!.rowCount !== 0;
+  } catch (error) {
+    if (stateOf(error) !== INSUFFICIENT_PRIVILEGE) throw error;
+    await db.query(undo);
+    return true;
+  }
 }
 
 /** The columns that would lose such a value in their new type, and can take the new values as they are. */
