@@ -2,10 +2,9 @@ import { Semaphore } from '#libs/core/async';
 import { Bell, concurrently, inBackground } from '#libs/core/async';
 import { isDiskFull, messageOf, TailraceError } from '#libs/core/errors';
 import { createHash, randomUUID } from 'node:crypto';
-import { createWriteStream, rmSync } from 'node:fs';
-import { mkdir, writeFile } from 'node:fs/promises';
+import { closeSync, openSync, rmSync, writeSync } from 'node:fs';
+import { mkdir } from 'node:fs/promises';
 import { join, posix, resolve } from 'node:path';
-import { pipeline } from 'node:stream/promises';
 import { diskError, fileNotFound } from './errors.js';
 import type { ByteRange, StoredFile } from './store.js';
 
@@ -170,14 +169,11 @@ export class Scratch {
   }
 
   private async download(copy: Copy): Promise<void> {
-    const { store, path, ranges, inserts = [] } = copy.file;
+    const { store, path } = copy.file;
     try {
       await mkdir(join(this.folder, 'files'), { recursive: true, mode: 0o700 });
       if (copy.holders === 0) return this.drop(copy);
-      if (ranges) await createWith(copy.path, inserts);
-      const fetch = (range: PlacedRange | undefined): Promise<void> =>
-        this.requests.run(() => fetchRange(copy, range));
-      for await (const done of concurrently(ranges ?? [undefined], REQUESTS_AT_ONCE, fetch)) void done;
+      await this.fill(copy);
       copy.state = 'ready';
     } catch (error) {
       this.drop(copy);
@@ -187,6 +183,19 @@ export class Scratch {
       throw this.full(`its disk has no space left for ${store.describe(path)} (${messageOf(error)})`);
     } finally {
       this.roomFreed.ring();
+    }
+  }
+
+  private async fill({ file, path }: Copy): Promise<void> {
+    const descriptor = openSync(path, 'w');
+    const fetch = (range: PlacedRange | undefined): Promise<void> =>
+      this.requests.run(() => fetchRange(file, range, descriptor));
+    try {
+      for (const { at, bytes } of file.inserts ?? []) writeAt(descriptor, bytes, at);
+      // Even after a failure, this ends only once no fetch is left that could write.
+      for await (const done of concurrently(file.ranges ?? [undefined], REQUESTS_AT_ONCE, fetch)) void done;
+    } finally {
+      closeSync(descriptor);
     }
   }
 
@@ -240,37 +249,28 @@ async function locate(files: readonly ScratchFile[]): Promise<(string | RemoteFi
   return located;
 }
 
-async function createWith(path: string, inserts: PlacedBytes[]): Promise<void> {
-  await writeFile(path, '');
-  for (const { at, bytes } of inserts)
-    await pipeline([bytes], createWriteStream(path, { flags: 'r+', start: at }));
+/** The page cache takes the bytes in less time than it takes to hand them to another thread. */
+function writeAt(descriptor: number, bytes: Buffer, at: number): void {
+  for (let done = 0; done < bytes.length;)
+    done += writeSync(descriptor, bytes, done, bytes.length - done, at + done);
 }
 
 /** Into its place in the copy. Without a range, the whole file. */
-async function fetchRange({ file, path: copy }: Copy, range: PlacedRange | undefined): Promise<void> {
-  const { store, path, size, etag } = file;
+async function fetchRange(file: RemoteFile, range: PlacedRange | undefined, copy: number): Promise<void> {
+  const { store, path, etag } = file;
   const stream = await store.stream(path, { etag, range });
   if (!stream) throw fileNotFound(store.describe(path));
-  const checked = (chunks: AsyncIterable<Buffer>): AsyncIterable<Buffer> =>
-    ofSize(chunks, range?.length ?? size, store.describe(path));
-  await pipeline(
-    stream,
-    checked,
-    createWriteStream(copy, { flags: range ? 'r+' : 'w', start: range?.at ?? range?.offset }),
-  );
-}
-
-async function* ofSize(chunks: AsyncIterable<Buffer>, size: number, file: string): AsyncGenerator<Buffer> {
+  const [start, size] = range ? [range.at ?? range.offset, range.length] : [0, file.size];
   let seen = 0;
-  for await (const chunk of chunks) {
+  for await (const chunk of stream as AsyncIterable<Buffer>) {
     seen += chunk.length;
     if (seen > size) break;
-    yield chunk;
+    writeAt(copy, chunk, start + seen - chunk.length);
   }
   if (seen === size) return;
   throw new TailraceError(
     'STORAGE_SIZE_MISMATCH',
-    `${file} should hold ${size} bytes but holds ${seen > size ? 'more' : seen}. ` +
+    `${store.describe(path)} should hold ${size} bytes but holds ${seen > size ? 'more' : seen}. ` +
       'It was cut short or replaced: restore it, or write it again.',
     { action: 'retry' },
   );

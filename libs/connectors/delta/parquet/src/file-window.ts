@@ -4,7 +4,7 @@ import { Malformed } from './file-errors.js';
 
 const WINDOW_BYTES = 2 ** 19;
 /** Reading so small a file takes less time than handing each of its four calls to another thread. */
-const SMALL_BYTES = 2 ** 16;
+const SMALL_BYTES = 2 ** 18;
 
 /** Reads stretches of a local file through one buffer, so that a small file costs one read. */
 export class FileWindow {
