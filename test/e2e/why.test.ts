@@ -25,11 +25,17 @@ const pipelines = {
     ...{ source: lake('orders'), key: ['code', 'day'], derive: { code: 'upper(region)' }, winnerBy: 'seen' },
     sinks: into('orders'),
   },
+  moved: { source: lake('moved'), key: ['id', 'n'], sinks: into('moved') },
   lines: { source: { type: 'files', path: './lines', settle: '0s' }, key: 'id', sinks: into('lines') },
 };
 const project = createProject({ pipelines, console: { port: 0 } }, folder);
 const person = (id, name = `Person ${id}`, score = 1) => ({ id, name, score });
+const pairs = (...values) => ({
+  schema: { id: 'int', n: 'int', v: 'int' },
+  rows: values.map((v, id) => ({ id, n: 0, v })),
+});
 let people;
+let moving;
 let open;
 
 async function close() {
@@ -59,6 +65,8 @@ beforeAll(async () => {
     rows: `SELECT * FROM (VALUES ('eu', DATE '2026-01-02', 1), ('Eu', DATE '2026-01-02', 5),
       (NULL, DATE '2026-01-03', 1)) t(region, day, seen)`,
   });
+  moving = await DeltaTable.create(join(folder, 'moved'), pairs(1, 2, 3));
+  for (const id of [3, 4]) await moving.commit({ append: [{ id, n: 0, v: 10 + id }] });
   mkdirSync(join(folder, 'lines'));
   writeFileSync(join(folder, 'lines/a.jsonl'), '{"id":1,"n":"first"}\n{"id":1,"n":"last"}\n{"id":77,"n":\n');
   const running = await project.start();
@@ -102,6 +110,7 @@ test('tells a row that where or deleteWhen keeps out from one that never existed
 test('says which duplicate won and why, and that is the row in the target', async () => {
   const newest = await why('people', '4');
   expect(newest.source.explanation).toContain('the newest wins, which version 2 added');
+  expect(newest.source.explanation).toContain('which added to its rows');
   expect(newest.source.rows.map(({ fate }) => fate)).toEqual(['wins', 'loses']);
   expect([JSON.parse(newest.source.row)]).toEqual(
     await query(`SELECT * FROM ${targets}.people WHERE id = 4`),
@@ -135,7 +144,7 @@ test('the command blames another writer for an edited row, and folds its long va
   const { status, stdout } = await project.cli(['why', '--pipeline', 'people', '--key', '5']);
   expect(status).toBe(0);
   expect(stdout).toContain('app: It has other values, in name. Nothing is on its way');
-  expect(stdout).toMatch(/ {2}name is "x{79}… \(5,002 characters\), and should be "Person 5"\n/);
+  expect(stdout).toMatch(/ {2}name is "x{79}… \(5,000 characters\), and should be "Person 5"\n/);
 });
 
 test("the console's look-up gives the same story, beside the fields that it had", async () => {
@@ -167,6 +176,66 @@ test('follows a change from stage to stage, and up to a hold', async () => {
   await run('compactor');
   expect((await why('people', '10')).sinks[0].explanation).toContain('waits for the sink');
   expect((await why('people', '6')).sinks[0]).toMatchObject({ state: 'extra', cause: 'held' });
+});
+
+describe('what the next run will do by itself is blamed on no one:', () => {
+  const moved = async (changes, key = '{"id":1,"n":0}') => {
+    await reconfigure({ moved: { ...pipelines.moved, ...changes } });
+    return why('moved', key);
+  };
+
+  test('a sink that points at another table', async () => {
+    expect((await moved({ sinks: into('elsewhere') })).sinks[0]).toMatchObject({
+      ...{ state: 'missing', cause: 'lag' },
+      explanation: expect.stringContaining('the sink has yet to fill it'),
+    });
+  });
+
+  test('a key column with a new name', async () => {
+    expect(await moved({ rename: { n: 'm' } }, '{"id":1,"m":0}')).toMatchObject({
+      complete: true,
+      published: { version: 2 },
+    });
+  });
+
+  test('the stop at another key', async () => {
+    expect((await moved({ key: ['v'] }, '2')).published).toMatchObject({
+      cause: 'stopped',
+      explanation: expect.stringContaining('KEY_CHANGED'),
+    });
+  });
+
+  test('a table that was made anew', async () => {
+    rmSync(join(folder, 'moved'), { recursive: true });
+    moving = await DeltaTable.create(join(folder, 'moved'), pairs(1, 20));
+    expect((await moved({})).published).toMatchObject({
+      cause: 'resync',
+      explanation: expect.stringContaining('its table was replaced'),
+    });
+
+    await project.runOnce({ pipeline: ['moved'] });
+    await moving.commit({ delete: [0] });
+    expect((await moved({}, '{"id":0,"n":0}')).published).toMatchObject({
+      version: 2,
+      explanation: expect.stringContaining('has not read the change yet'),
+    });
+  });
+});
+
+test('a row that changes between the reads of its source and its topics is not called lost', async () => {
+  await reconfigure({ moved: pipelines.moved });
+  await why('moved', '{"id":0,"n":0}');
+  const withSource = open.withSource.bind(open);
+  open.withSource = async (...parts) => {
+    const found = await withSource(...parts);
+    await moving.commit({ append: [{ id: 7, n: 0, v: 7 }] });
+    await project.runOnce({ pipeline: ['moved'] });
+    return found;
+  };
+  expect(await why('moved', '{"id":7,"n":0}')).toMatchObject({
+    published: { cause: 'lag', explanation: expect.stringContaining('Ask again') },
+    sinks: [{ cause: 'lag' }],
+  });
 });
 
 test('gives a partial answer without the source, its secrets or a target', async () => {

@@ -9,7 +9,16 @@ export function folded(text: string, from: number = 0, longest: number = LONGEST
   if (text.length <= longest) return text;
   const start = from < longest / 2 ? 0 : from - longest / 4;
   const part = text.slice(start, start + longest).replace(/^[\udc00-\udfff]|[\ud800-\udbff]$/g, '');
-  return `${start > 0 ? '…' : ''}${part}… (${count(text.length)} characters)`;
+  return `${start > 0 ? '…' : ''}${part}… (${count(lengthOf(text))} characters)`;
+}
+
+/** That of a JSON string is without its quotes and escapes, as a column's limit counts it. */
+function lengthOf(text: string): number {
+  try {
+    return text.startsWith('"') ? (JSON.parse(text) as string).length : text.length;
+  } catch {
+    return text.length;
+  }
 }
 
 /** A row's JSON text on one line, for people. */
@@ -17,7 +26,7 @@ export function foldedRow(row: string): string {
   const cells = cellsOf(row)!.map(([name, value]) => `${JSON.stringify(name)}:${folded(value)}`);
   let length = 0;
   const shown = cells.filter((cell, i) => (length += cell.length) <= LONGEST_ROW || i === 0);
-  const more = shown.length < cells.length ? [`… ${cells.length - shown.length} more`] : [];
+  const more = shown.length < cells.length ? [`… ${count(cells.length - shown.length)} more`] : [];
   return `{${[...shown, ...more].join(',')}}`;
 }
 

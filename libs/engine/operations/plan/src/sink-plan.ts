@@ -1,12 +1,11 @@
-import { encodedReaderOf, type Sink } from '#libs/contracts/sink';
 import type { PipelineConfig, SinkConfig } from '#libs/core/config';
-import { asTailraceError, TailraceError } from '#libs/core/errors';
-import { outlookOf } from '#libs/engine/applier';
+import { asTailraceError, counted, TailraceError } from '#libs/core/errors';
 import { listParked, type OperationContext } from '#libs/engine/operations';
 import { exceedsGuard, type Definition } from '#libs/engine/pipeline';
 import type { Outcome } from '#libs/engine/publisher';
 import type { PlanOptions } from './plan.js';
 import { RowComparison, type RowChanges } from './row-changes.js';
+import { sinkStartOf, type OpenSink } from './sink-start.js';
 
 export interface Problem {
   code: string;
@@ -67,11 +66,7 @@ export async function planSink(
   return plan;
 }
 
-interface Subject {
-  context: OperationContext;
-  pipeline: PipelineConfig;
-  sink: SinkConfig;
-  target: Sink;
+interface Subject extends OpenSink {
   definition: Definition;
   outcome: Outcome;
 }
@@ -83,20 +78,14 @@ async function fillIn(plan: SinkPlan, subject: Subject, options: PlanOptions): P
   const own = (await target.plan?.(schema)) ?? { statements: [] };
   plan.statements = own.statements;
 
-  const feed = await context.feedOf(pipeline.name, sink);
-  const writesWholeVersions = sink.consistency === 'commit';
-  const place = { pipeline, sink, writesWholeVersions, feed, target, plan: own };
-  const outlook = resumed && (await outlookOf(context.kafka, { ...place, definition: resumed }));
-  const reader = await encodedReaderOf(target, schema);
-  const isEmpty = !(await hasAny(reader.scan()));
+  const { feed, outlook, reader, isEmpty, compares } = await sinkStartOf(subject, own, schema, resumed);
   plan.adopts = !isEmpty && (outlook?.isNew ?? true);
 
   const isRenamed = target.namesColumnsInRows === true && renamesColumns(resumed, definition);
-  const compares = !outlook?.from || outlook.compares || isEmpty || isRenamed;
-  const repairs = compares && pipeline.audit?.repair !== false;
+  const repairs = (compares || isRenamed) && pipeline.audit?.repair !== false;
   const start = outlook?.from && !repairs ? { feed, offsets: outlook.from } : undefined;
   // A target that is to be one version keeps no other row, and changes whole or not at all.
-  const isRefill = writesWholeVersions && !outlook?.from;
+  const isRefill = sink.consistency === 'commit' && !outlook?.from;
   const seesAll = !start && !isEmpty && isWhole(subject);
   const engine = await context.engine();
   await engine.use(async (session) => {
@@ -139,17 +128,10 @@ function renamesColumns(before: Definition | undefined, { schema }: Definition):
   return schema.columns.some(({ name, formerNames }) => !had(name) && formerNames?.some(had));
 }
 
-async function hasAny(pages: AsyncIterable<unknown>): Promise<boolean> {
-  const iterator = pages[Symbol.asyncIterator]();
-  const { done } = await iterator.next();
-  await iterator.return?.();
-  return !done;
-}
-
 function pruningHeld(pipeline: string, sink: string, rows: number): TailraceError {
   return new TailraceError(
     'MASS_DELETE_HELD',
-    `Sink ${sink} would delete ${rows} rows that the source lacks, and is held. If that is meant, run ` +
+    `Sink ${sink} would delete ${counted(rows, 'row')} that the source lacks, and is held. If that is meant, run ` +
       `"tailrace resume --allow-deletes --pipeline ${pipeline} --sink ${sink}" once it is.`,
   );
 }

@@ -8,15 +8,16 @@ import {
 import { encodedRow, keyColumnsOf, rowToJson, sameRow, type Row } from '#libs/core/change';
 import type { SinkConfig } from '#libs/core/config';
 import { messageOf } from '#libs/core/errors';
-import { listParked, parseKey, sampleOf } from '#libs/engine/operations';
-import { groupOffsets } from '#libs/platform/kafka';
+import { listParked, sampleOf } from '#libs/engine/operations';
 import {
-  idleNote,
-  obstacleAt,
+  askTopics,
+  MOVING,
+  publishedKeyOf,
   type PublishedFinding,
   type Question,
   type Reason,
 } from './published-story.js';
+import { whyWrong } from './sink-cause.js';
 import type { SinkStory } from './story.js';
 
 const FINDINGS = {
@@ -26,6 +27,8 @@ const FINDINGS = {
   missing: 'It lacks the row.',
   extra: 'It has a row that it should not.',
 };
+
+const INTENDED: Reason = { cause: 'setting', text: "The sink's settings leave it so." };
 
 type Reading = Pick<SinkStory, 'state' | 'row' | 'columns'> & { tolerated: DifferenceKind[] };
 
@@ -45,11 +48,12 @@ export async function askSink(
     const { tolerated, ...reading } = await read(question, sink, expected);
     const { state, columns } = reading;
     const isWrong = state === 'missing' || state === 'different' || state === 'extra';
-    const reason: Reason | undefined = whyParked
-      ? { cause: 'parked', text: whyParked }
-      : isWrong
-        ? await whyWrong(question, sink, published, tolerated.includes(state))
-        : undefined;
+    let reason: Reason | undefined;
+    if (whyParked) reason = { cause: 'parked', text: whyParked };
+    else if (isWrong)
+      reason = tolerated.includes(state) ? INTENDED : await whyWrong(question, sink, published);
+    if (reason?.cause === 'changed' && (await hasMoved(question, sink, reading.row, published)))
+      reason = MOVING;
     const explanation = told([
       state === 'different'
         ? `It has other values, in ${columns.join(', ')}.`
@@ -69,15 +73,27 @@ export async function askSink(
   }
 }
 
+/** Another writer is blamed only if the target and then the topics still say the same. */
+async function hasMoved(
+  question: Question,
+  sink: SinkConfig,
+  row: string | null,
+  { story }: PublishedFinding,
+): Promise<boolean> {
+  if ((await read(question, sink, undefined)).row !== row) return true;
+  const again = (await askTopics(question)).story;
+  return again.error === null && (again.row !== story.row || again.version !== story.version);
+}
+
 function read(
-  { context, pipeline, keyText, schema, signal }: Question,
+  { context, pipeline, key: values, schema, signal }: Question,
   sink: SinkConfig,
   expected: Row | null | undefined,
 ): Promise<Reading> {
   const stream = context.kafka.checkpoints.definition(pipeline.name)?.stream ?? 'why';
   return context.withSink(pipeline.name, sink, stream, signal, async (target) => {
     const [codecs, reader] = [new SchemaCodecs(schema), await encodedReaderOf(target, schema)];
-    const key = encodedRow(codecs.key.encode(parseKey(keyText, codecs.key.columns)), null);
+    const key = encodedRow(codecs.key.encode(values), null);
     const [held] = await reader.lookup([key]);
     const found = {
       row: held ? rowToJson(decodeScanned(codecs, held), schema.columns) : null,
@@ -93,14 +109,11 @@ function read(
   });
 }
 
-async function parkedRow(
-  { context, pipeline, keyText }: Question,
-  sink: SinkConfig,
-): Promise<SinkStory['parked']> {
-  const definition = context.kafka.checkpoints.definition(pipeline.name);
-  if (!definition) return null;
-  const columns = keyColumnsOf(definition.schema);
-  const wanted = rowToJson(parseKey(keyText, columns), columns);
+async function parkedRow(question: Question, sink: SinkConfig): Promise<SinkStory['parked']> {
+  const { context, pipeline } = question;
+  const values = publishedKeyOf(question);
+  if (!values) return null;
+  const wanted = rowToJson(values, keyColumnsOf(context.kafka.checkpoints.definition(pipeline.name)!.schema));
   for await (const { key, code, reason, version, parkedAt } of listParked(
     context.kafka,
     pipeline.name,
@@ -108,55 +121,4 @@ async function parkedRow(
   ))
     if (key === wanted) return { code, reason, version, parkedAt };
   return null;
-}
-
-/** The first stage that the change has not passed, or else the target itself. */
-async function whyWrong(
-  question: Question,
-  sink: SinkConfig,
-  published: PublishedFinding,
-  isTolerated: boolean,
-): Promise<Reason | undefined> {
-  if (isTolerated) return { cause: 'setting', text: "The sink's settings leave it so." };
-  const { story, status } = published;
-  if (story.cause)
-    return {
-      cause: story.cause,
-      text: `The source's state is not published${story.cause === 'held' ? ', but held' : ''}.`,
-    };
-  if (!status) return undefined;
-  const own = status.sinks.find(({ name }) => name === sink.name)!;
-  const waitsFor = await stageInTheWay(question, sink, published);
-  const stage = waitsFor === 'compactor' ? status.compactor : own;
-  const obstacle = obstacleAt(waitsFor ?? 'sink', stage);
-  if (obstacle) return obstacle;
-  if (waitsFor)
-    return {
-      cause: 'lag',
-      text: `The change waits for the ${waitsFor}, which has a lag of ${stage.lagRows} rows.${idleNote(waitsFor, stage)}`,
-    };
-  const scope = `--pipeline ${question.pipeline.name} --sink ${sink.name}`;
-  return {
-    cause: 'changed',
-    text: `Nothing is on its way, so something else has written to the target, or a parked row was discarded. "tailrace verify --repair${published.row ? '' : ' --prune'} ${scope}" fixes it.`,
-  };
-}
-
-async function stageInTheWay(
-  { context, pipeline }: Question,
-  sink: SinkConfig,
-  { record, status }: PublishedFinding,
-): Promise<'compactor' | 'sink' | undefined> {
-  if (!record) return undefined;
-  const { cluster, names } = context.kafka;
-  const { name } = pipeline;
-  const feed = await context.feedOf(name, sink);
-  if (feed === 'latest' && record.feed === 'changes') return 'compactor';
-  // An offset in the latest topic says nothing of the changes topic, so there any lag may be the cause.
-  if (feed !== record.feed)
-    return status!.sinks.some((own) => own.name === sink.name && own.lagRows > 0) ? 'sink' : undefined;
-  const applied = await groupOffsets(cluster, names.sinkGroup(name, sink.name), names[feed](name), [
-    record.partition,
-  ]);
-  return (applied.get(record.partition)?.offset ?? 0) <= record.offset ? 'sink' : undefined;
 }

@@ -1,8 +1,10 @@
-import { shapeStep, type Step } from '#libs/contracts/source';
+import { shapeStep, type Source, type Step } from '#libs/contracts/source';
 import { keyColumnsOf, type PipelineSchema, type Row } from '#libs/core/change';
 import type { PipelineConfig } from '#libs/core/config';
-import { hasCode, messageOf } from '#libs/core/errors';
+import { counted, hasCode, messageOf, type TailraceError } from '#libs/core/errors';
 import { parseKey, type OperationContext } from '#libs/engine/operations';
+import type { Definition } from '#libs/engine/pipeline';
+import type { Session } from '#libs/platform/duckdb';
 import { historyOf, type KeyHistory } from './key-history.js';
 import { KeyRows, type KeyRow } from './key-rows.js';
 import type { Fate, SourceStory } from './story.js';
@@ -17,6 +19,12 @@ export interface SourceFinding {
   row?: Row | null;
   /** For a source with history: no later version has changed the key. */
   changedBy?: number;
+  /** The published versions are not those of this table: it was replaced, or the history in between is gone. */
+  isCutOff?: boolean;
+  /** Why its columns call for a resync, if they do. */
+  resyncReason?: string;
+  /** The stop that its key or types lead to. */
+  refusal?: TailraceError;
 }
 
 /** Reads the key's rows from the source itself. Only a key that is none of the pipeline's makes it throw. */
@@ -41,9 +49,7 @@ export async function askSource(
     return await context.withSource(pipeline, checkpoints.entries(name), signal, async (source) => {
       const step = await source.snapshot(position);
       const work = (await context.engine()).use(async (session) => {
-        // The step is narrowed below, by the key and not by `where`.
-        const shape = { ...step, narrow: undefined };
-        const { transforms } = await shapeStep(session, pipeline, source, shape, definition, true);
+        const { transforms, evolved, refusal } = await shapeOf(session, pipeline, source, step, definition);
         schema = transforms.schema;
         const keyRows = await KeyRows.open(
           session,
@@ -54,13 +60,34 @@ export async function askSource(
         const { rows, count } = await keyRows.in(step.parts(session), step.kind);
         const contenders = contendersAmong(rows, step, pipeline);
         const history = await historyOf(step, keyRows, schema.columns, contenders);
-        return { ...judge(pipeline, step, { rows, count, contenders, history }), schema };
+        const isCutOff =
+          position !== undefined && source.commitAt !== undefined && !(await source.commitAt(position));
+        const ahead = { isCutOff, resyncReason: evolved.resyncReason, refusal };
+        return { ...judge(pipeline, step, { rows, count, contenders, history }), schema, ...ahead };
       }, signal);
       return work.finally(() => step.release?.());
     });
   } catch (error) {
     if (signal.aborted || hasCode(error, 'USAGE_BAD_KEY')) throw error;
     return { ...unread('It could not be read.', error), schema };
+  }
+}
+
+/** A key or a type that the pipeline would refuse is taken all the same, so that the row can be shown. */
+async function shapeOf(
+  session: Session,
+  pipeline: PipelineConfig,
+  source: Source,
+  step: Step,
+  definition: Definition | undefined,
+): Promise<Awaited<ReturnType<typeof shapeStep>> & { refusal?: TailraceError }> {
+  // The step is narrowed later, by the key and not by `where`.
+  const whole = { ...step, narrow: undefined };
+  try {
+    return await shapeStep(session, pipeline, source, whole, definition);
+  } catch (refusal) {
+    if (!hasCode(refusal, 'KEY_CHANGED', 'SCHEMA_INCOMPATIBLE')) throw refusal;
+    return { ...(await shapeStep(session, pipeline, source, whole, definition, true)), refusal };
   }
 }
 
@@ -104,7 +131,7 @@ function judge(pipeline: PipelineConfig, step: Step, found: Found): SourceFindin
     finding(state, first, pipeline, version === null ? 'The source' : `Version ${version}`),
     rows.filter((row) => row.kept || step.kind === 'upserts').length > 1 &&
       whyFirst(pipeline, step, found, isTie),
-    step.history && lastChangeText(history, count > 0),
+    step.history && lastChangeText(history, count),
   ];
   return {
     changedBy: step.history && (history.lastChange?.version ?? history.oldest - 1),
@@ -142,7 +169,7 @@ function whyFirst(
   { rows, count, history }: Found,
   isTie: boolean,
 ): string {
-  const duplicates = `It has ${count} duplicate rows for the key`;
+  const duplicates = `It has ${counted(count, 'duplicate row')} for the key`;
   if (isTie) {
     const why = history.newest
       ? `version ${history.newest.version} added several`
@@ -158,16 +185,16 @@ function whyFirst(
   return `${duplicates}, and the one with the highest "${winnerBy}" wins: ${rows[0]!.winnerBy!.slice(0, 80)}.${byValues}`;
 }
 
-function lastChangeText({ lastChange, oldest }: KeyHistory, isThere: boolean): string {
+function lastChangeText({ lastChange, oldest }: KeyHistory, rowCount: number): string {
   if (!lastChange) {
-    if (oldest === 0 && !isThere) return 'No version has had it.';
+    if (oldest === 0 && rowCount === 0) return 'No version of this table has had it.';
     return `No commit from version ${oldest} on has changed it, and earlier ones were not read.`;
   }
   const { version, at, operation, columns } = lastChange;
   const what = {
-    insert: 'inserted it',
-    update: `updated ${columns.join(', ') || 'it'}`,
-    delete: isThere ? 'deleted one of its rows' : 'deleted it',
+    insert: rowCount > 1 ? 'added to its rows' : 'inserted it',
+    update: `updated ${columns.join(', ') || 'it'}${rowCount > 1 && columns.length > 0 ? ' in one of its rows' : ''}`,
+    delete: rowCount > 0 ? 'deleted one of its rows' : 'deleted it',
   };
   return `The last commit to change it is version ${version}, at ${at}, which ${what[operation]}.`;
 }

@@ -28,7 +28,7 @@ export async function tellRow(
   const columns = keyColumnsOf(schema);
   const key = parseKey(keyText, columns);
 
-  const question = { context, pipeline, keyText, schema, source, signal };
+  const question = { context, pipeline, key, schema, source, signal };
   const [published, rejected] = await Promise.all([
     askTopics(question),
     rejectedInput(kafka, pipeline.name, key, columns),
