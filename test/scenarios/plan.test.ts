@@ -1,5 +1,5 @@
 // Each plan is judged by the run that follows it: the target is read before and after, and the difference counted.
-import { OperationContext } from '#libs/engine/operations';
+import { check, OperationContext } from '#libs/engine/operations';
 import { planPipeline } from '#libs/engine/operations/plan';
 import { tellRow } from '#libs/engine/operations/why';
 import { KafkaContext } from '#libs/engine/pipeline';
@@ -25,6 +25,14 @@ function operate(project, work) {
 }
 const plan = (project) => operate(project, (...own) => planPipeline(...own, { samples: 2, signal }));
 const why = (project, key) => operate(project, (...own) => tellRow(...own, key, signal));
+
+/** What `check` says of the source's position. */
+const positionBy = (project) =>
+  operate(project, async (context, pipeline) => {
+    const all = [];
+    for await (const { findings } of check(context, [pipeline], signal)) all.push(...findings);
+    return all.find(({ subject }) => subject === 'position');
+  });
 
 function difference(before, after) {
   return {
@@ -92,7 +100,9 @@ describe('the plan of a pipeline', () => {
 
   test('that is new makes no topic, subject, group, table or file, and has the DDL of each kind of sink', async () => {
     const app = { type: 'postgres', url: env.DATABASE_URL, table: target };
-    own.reconfigure({ sinks: { app, lake: { type: 'delta', path: './copy' } } });
+    own.reconfigure({
+      sinks: { app, twin: { ...app, table: `${target}_twin` }, lake: { type: 'delta', path: './copy' } },
+    });
     const before = await traces(own);
     const { status, stdout } = await project.cli(['plan']);
     expect(await traces(own)).toEqual(before);
@@ -101,6 +111,8 @@ describe('the plan of a pipeline', () => {
     expect(stdout).toContain(
       'customers → lake: 100 to insert, 0 to update, 0 to delete\n  CREATE TABLE delta.',
     );
+    expect(stdout.match(/CREATE TABLE \S+tailrace_offsets/g)).toHaveLength(1);
+    expect(stdout).toMatch(/_twin" \(.*\n {2}And \d statements as above/);
     expect(stdout).toContain('  insert {"id":0,"name":"Customer 0","score":0}\n');
 
     own.reconfigure({});
@@ -144,6 +156,14 @@ describe('the plan of a pipeline', () => {
 
   test('shows the hold that edited transforms lead to, and what it would delete', async () => {
     own.reconfigure({ where: 'id < 30', derive: { name: "CASE WHEN id < 5 THEN 'Hidden' ELSE name END" } });
+    const checked = await project.cli(['check']);
+    expect(checked.status).toBe(0);
+    expect(checked.stdout).toMatch(
+      /warning +position: The pipeline will resync, because its key or transforms changed/,
+    );
+    expect(checked.stdout).toMatch(
+      /\nNot checked: the rows that a run would change.*"tailrace plan".*\nNo check failed/,
+    );
     const { resyncs, held, sinks } = await planAndRun(project, target, { insert: 0, update: 0, delete: 0 });
     expect([resyncs, held]).toEqual([
       ['its key or transforms changed'],
@@ -167,6 +187,10 @@ describe('the plan of a pipeline', () => {
     const { held, sinks } = await planAndRun(project, target, { insert: 0, update: 1, delete: 0 });
     expect(held).toEqual({ id: `version ${version}`, deletes: 28, rows: 29 });
     expect(sinks[0].ifAllowed).toMatchObject({ insert: 0, update: 1, delete: 28 });
+    expect(await positionBy(project)).toMatchObject({
+      outcome: 'warning',
+      detail: expect.stringContaining('holds 28 deletes of 29 rows'),
+    });
 
     await table.commit({ overwrite: rowsUpTo(28) });
     const { resyncs } = await planAndRun(project, target, { insert: 1, update: 2, delete: 2 });

@@ -1,4 +1,4 @@
-import { count, someOf } from '#libs/core/errors';
+import { count, counted, someOf } from '#libs/core/errors';
 import {
   goesThrough,
   planPipeline,
@@ -10,6 +10,9 @@ import {
 import { foldedRow, valuePairs } from './row-text.js';
 import { say, sayJson, withRawMembers, type Operation } from './session.js';
 
+/** Every sink of a database needs the same state tables, and their DDL would bury that of the targets. */
+const OF_STATE = /^CREATE \w+ [^ ]*\btailrace_/;
+
 /** 0 if a run would get through, 1 if it would stop or hold, and 2 if the config is the cause. */
 export async function plan(
   { context, pipelines, selection, signal, withProgress }: Operation,
@@ -17,6 +20,7 @@ export async function plan(
 ): Promise<number> {
   for (const { source, sinks } of selection) for (const endpoint of [source, ...sinks]) endpoint.options();
   const blocked: PipelinePlan[] = [];
+  const shown = new Set<string>();
   for (const pipeline of pipelines) {
     const planned = await withProgress((onProgress) =>
       planPipeline(context, pipeline, { samples, signal, onProgress }),
@@ -24,7 +28,11 @@ export async function plan(
     if (!goesThrough(planned)) blocked.push(planned);
     if (json) await sayJson(asJson(planned));
     else
-      say([...sourceText(planned), ...planned.sinks.flatMap((sink) => sinkText(planned, sink))].join('\n'));
+      say(
+        [...sourceText(planned), ...planned.sinks.flatMap((sink) => sinkText(planned, sink, shown))].join(
+          '\n',
+        ),
+      );
   }
   const names = someOf(blocked.map(({ pipeline }) => pipeline));
   if (!json)
@@ -74,18 +82,18 @@ function sourceText({
     `${pipeline}: ${course}, ${resyncs.length > 0 ? 'with a resync' : 'with no resync'}`,
     ...(paused ? ['  It is paused, and does all this only once it is resumed.'] : []),
     ...resyncs.map((reason) => `  It resyncs, because ${reason}.`),
-    ...(rejected > 0 ? [`  Rejected: ${count(rejected)} rows or lines, which reach no sink.`] : []),
+    ...(rejected > 0 ? [`  Rows or lines that are rejected, and reach no sink: ${count(rejected)}.`] : []),
     ...(stop ? [indented(`${held ? 'HOLDS' : 'STOPS'}: ${stop.message}`)] : []),
   ];
 }
 
-function sinkText({ pipeline, paused }: PipelinePlan, sink: SinkPlan): string[] {
+function sinkText({ pipeline, paused }: PipelinePlan, sink: SinkPlan, shown: Set<string>): string[] {
   const { name, statements, changes, ifAllowed, parked, stop } = sink;
   return [
-    `${pipeline} → ${name}: ${changes ? countsOf(changes) : 'writes nothing'}`,
+    `${pipeline} → ${name}: ${changes ? countsOf(changes) : stop ? 'its rows were not counted' : 'writes nothing'}`,
     ...(sink.paused && !paused ? ['  It is paused, and does all this only once it is resumed.'] : []),
     ...(sink.adopts ? [`  It adopts the rows that ${sink.target ?? 'its target'} already has.`] : []),
-    ...statements.map((statement) => indented(statement.replace(/;?$/, ';'))),
+    ...statementsText(statements, shown),
     ...(changes?.samples ?? []).map((row) => `  ${rowText(row)}`),
     ...(changes?.extra ? [`  Rows that the source lacks, and that stay: ${count(changes.extra)}.`] : []),
     ...(parked > 0 ? [`  Parked rows, which are retried and not counted here: ${count(parked)}.`] : []),
@@ -94,6 +102,21 @@ function sinkText({ pipeline, paused }: PipelinePlan, sink: SinkPlan): string[] 
       ? [
           `  If the held deletes are allowed: ${countsOf(ifAllowed)}`,
           ...ifAllowed.samples.map((row) => `    ${rowText(row)}`),
+        ]
+      : []),
+  ];
+}
+
+/** Adds the statements for state tables to those `shown`, and only counts the ones that were there. */
+function statementsText(statements: string[], shown: Set<string>): string[] {
+  const fresh = statements.filter((statement) => !shown.has(statement));
+  for (const statement of fresh) if (OF_STATE.test(statement)) shown.add(statement);
+  const repeated = statements.length - fresh.length;
+  return [
+    ...fresh.map((statement) => indented(statement.replace(/;?$/, ';'))),
+    ...(repeated > 0
+      ? [
+          `  And ${counted(repeated, 'statement')} as above for Tailrace's own tables, if those are still missing.`,
         ]
       : []),
   ];
