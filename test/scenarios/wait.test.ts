@@ -13,7 +13,7 @@ import { join } from 'node:path';
 import { promisify } from 'node:util';
 
 const TOKEN = 'a token of some length';
-const LAKES = ['plain', 'slow', 'parked', 'wiped', 'emptied', 'remade', 'served', 'atomic'];
+const LAKES = ['plain', 'slow', 'parked', 'wiped', 'emptied', 'remade', 'served', 'atomic', 'fixed'];
 const folder = temporaryFolder();
 const tables = {};
 let database, account, container, project, context, running, web;
@@ -57,6 +57,7 @@ beforeAll(async () => {
   }
   pipelines.plain.sinks.copy = { type: 'delta', path: './copy', linger: '200ms' };
   pipelines.atomic.sinks = sinks('atomic', { consistency: 'commit' });
+  pipelines.fixed.sinks = sinks('fixed', { consistency: 'commit', throttle: { rowsPerSecond: 200 } });
   pipelines.slow.sinks = sinks('slow', { throttle: { rowsPerSecond: 200 } });
   await createTable('gold/first', load(1, 3));
   pipelines.gold = {
@@ -183,6 +184,27 @@ test('with consistency: commit the view changes in the transaction of the rows, 
   await database.query('ALTER TABLE atomic DROP CONSTRAINT small');
   await ready('atomic');
   expect([await inStatus('atomic'), await inView('atomic')]).toEqual([3, 3]);
+});
+
+test('a held commit is not in the way of the later one that fixes it, however long that takes to apply', async () => {
+  await ready('fixed');
+  await database.query('ALTER TABLE fixed ADD CONSTRAINT small CHECK (id < 100)');
+  await tables.fixed.commit({ append: load(2, 1, 100) });
+  expect((await wait('fixed')).targets).toMatchObject([{ state: 'held', code: 'COMMIT_HELD' }]);
+  await tables.fixed.commit({ overwrite: load(3, 90) });
+  await ready('fixed');
+  await expectEqual('fixed');
+});
+
+test('a stop is not in the way of the later commit that removes its cause', async () => {
+  await ready('fixed');
+  await database.query('CREATE VIEW batches AS SELECT batch FROM fixed');
+  const retyped = `SELECT * REPLACE ('b' AS batch) FROM (${load(3, 90)})`;
+  await tables.fixed.commit({ schema: { ...tagged, batch: 'string' }, overwrite: retyped });
+  expect((await wait('fixed')).targets).toMatchObject([{ state: 'stopped', code: 'POSTGRES_DDL_NEEDED' }]);
+  await tables.fixed.commit({ schema: tagged, overwrite: load(4, 90) });
+  await ready('fixed');
+  await expectEqual('fixed');
 });
 
 test('does not take a version of a table for that of the one made in its place', async () => {

@@ -198,6 +198,48 @@ test('an emptied table is refilled at once, and a repair, an audit and a damaged
   await running.stop();
 });
 
+test('no commit is written on top of a table that was emptied after deletes, or reloaded with old rows', async () => {
+  const pipeline = await watched();
+  const { project, commit, target } = pipeline;
+  let running = await project.start();
+  const recovered = () => eventually(async () => pipeline.expectEqual(await running.drain()));
+  const add = (id) => commit({ upsert: [{ id, name: 'New', score: 1 }] }).then(recovered);
+  await running.drain();
+  await query(`CREATE TABLE ${target}_dump AS TABLE ${target};
+    CREATE TABLE ${target}_sizes (rows int);
+    CREATE FUNCTION ${target}_count() RETURNS trigger LANGUAGE plpgsql
+      AS 'BEGIN INSERT INTO ${target}_sizes SELECT count(*) FROM ${target}; RETURN NULL; END';
+    CREATE CONSTRAINT TRIGGER counted AFTER INSERT ON ${target} INITIALLY DEFERRED
+      FOR EACH ROW WHEN (NEW.id > 49) EXECUTE FUNCTION ${target}_count()`);
+  const reload = () => query(`TRUNCATE ${target}; INSERT INTO ${target} TABLE ${target}_dump`);
+
+  await commit({ delete: [0] }).then(recovered);
+  await query(`DELETE FROM ${target}`);
+  await add(50);
+  await reload();
+  await add(51);
+  expect(await query(`SELECT DISTINCT rows FROM ${target}_sizes ORDER BY rows`)).toEqual([
+    { rows: 10 },
+    { rows: 11 },
+  ]);
+
+  await running.stop();
+  await reload();
+  running = await project.start();
+  await recovered();
+  await running.stop();
+});
+
+test('the view shows no version while a table that was emptied between two runs waits for its refill', async () => {
+  const { project, target } = await watched();
+  const shown = () => query(`SELECT version::int FROM ${target.split('.')[0]}.tailrace_versions`);
+  await project.runOnce();
+  await query(`TRUNCATE ${target}; ALTER TABLE ${target} ADD CHECK (id < 0)`);
+  expect(await shown()).toEqual([{ version: 0 }]);
+  expect((await project.runOnce({ roles: ['sink'] })).sink().error.code).toBe('COMMIT_HELD');
+  expect(await shown()).toEqual([]);
+});
+
 test('a sink switches to whole commits and back, and leaves no parked row behind', async () => {
   const pipeline = await watched({ sink: { consistency: 'row' } });
   const { project, commit, target, reconfigure } = pipeline;

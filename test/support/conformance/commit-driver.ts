@@ -9,6 +9,7 @@ export async function driveCommits(sink, firstSchema) {
   let slots = await writer.claim(firstSchema, [0, SLOT]);
   return {
     sink,
+    generation: () => writer.generation(),
     /** The version that the target said it holds, or has taken since. */
     get version() {
       return slots.get(SLOT);

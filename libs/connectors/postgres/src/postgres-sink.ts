@@ -92,6 +92,7 @@ export class PostgresSink implements CommitSink {
       claim: (schema, slots) => this.explained(() => writer.claim(schema, slots)),
       recordVersion: (share, slots) => this.explained(() => writer.recordVersion(share, slots)),
       apply: (commit) => this.explained(() => writer.apply(commit)),
+      generation: () => this.explained(() => writer.generation()),
     };
   }
 
@@ -160,11 +161,11 @@ export class PostgresSink implements CommitSink {
     );
   }
 
-  async check(schema: PipelineSchema): Promise<Finding[]> {
+  async check(schema: PipelineSchema, holdsCommits: boolean = false): Promise<Finding[]> {
     const { db, options } = this;
     const findings: Finding[] = [];
     try {
-      for await (const finding of checkTarget(db, options, schema, () => this.inspect(schema)))
+      for await (const finding of checkTarget(db, options, schema, () => this.inspect(schema), holdsCommits))
         findings.push(finding);
     } catch (error) {
       const subject = findings.length === 0 ? 'connection' : 'table';

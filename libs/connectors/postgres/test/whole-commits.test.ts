@@ -167,6 +167,52 @@ it('adds nothing to a table that was emptied', async () => {
   expect(await values(ALL)).toEqual([]);
 });
 
+it('reports whether a commit has left rows', async () => {
+  const { writer } = await start();
+  const reports = [];
+  await writer.apply({ rows: rowsOf(2, () => 1) });
+  for (const id of [0, 1]) await writer.apply({ deletes: [id], reportRows: (has) => reports.push(has) });
+  expect(reports).toEqual([true, false]);
+});
+
+it.each([
+  ['t', ''],
+  [
+    'part',
+    'CREATE TABLE t (id int PRIMARY KEY, n int) PARTITION BY LIST (id); CREATE TABLE part PARTITION OF t DEFAULT',
+  ],
+])('has another generation after TRUNCATE %s, and none once the table is gone', async (table, ddl) => {
+  const { writer, sql } = await start(ddl);
+  await writer.apply({ rows: [[1, 1]] });
+  const first = await writer.generation();
+  await writer.apply({ rows: [[2, 2]] });
+  expect(await writer.generation()).toBe(first);
+  await sql(`TRUNCATE ${table}`);
+  expect([first, undefined]).not.toContain(await writer.generation());
+  await sql('DROP TABLE t');
+  expect(await writer.generation()).toBeUndefined();
+});
+
+it('says how to let values swap that have no placeholder, and then swaps them', async () => {
+  const { writer, sql, values } = await start(
+    'CREATE TABLE t (id int PRIMARY KEY, n int NOT NULL UNIQUE CHECK (n IN (0, 1)))',
+  );
+  await writer.apply({ rows: rowsOf(2, (id) => id) });
+  const rows = rowsOf(2, (id) => 1 - id);
+  expect((await writer.apply({ rows })).reason).toContain('declare the constraint DEFERRABLE');
+  await sql('ALTER TABLE t DROP CONSTRAINT t_n_key, ADD UNIQUE (n) DEFERRABLE');
+  await writer.apply({ rows });
+  expect(await values(ALL)).toEqual(rows);
+});
+
+it('warns in a check that a row which does not fit holds its commit, and speaks of no parking', async () => {
+  const { writer } = await start('CREATE TABLE t (id int PRIMARY KEY, n smallint)');
+  const said = async (holdsCommits) => JSON.stringify(await writer.sink.check(numbers, holdsCommits));
+  expect(await said(false)).toContain('will be parked');
+  expect(await said(true)).toContain('will hold the whole commit');
+  expect(await said(true)).not.toContain('park');
+});
+
 const absence = hasPgBouncer ? '' : ' (skipped: pgbouncer is not installed)';
 (hasPgBouncer ? it : it.skip)(`works through PgBouncer in transaction mode${absence}`, async () => {
   const pooler = await startPgBouncer(database.url);

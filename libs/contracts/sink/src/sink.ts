@@ -126,8 +126,8 @@ export interface Sink {
   readonly changesKeys?: boolean;
   /** For `tailrace plan`. It throws what `prepare` would, and writes nothing at all. */
   plan?(schema: PipelineSchema): Promise<TargetPlan>;
-  /** Tests connection, permissions and fit, writing nothing that lasts. */
-  check(schema: PipelineSchema): Promise<Finding[]>;
+  /** Tests connection, permissions and fit, writing nothing that lasts. With `holdsCommits`, a refused row is not parked. */
+  check(schema: PipelineSchema, holdsCommits?: boolean): Promise<Finding[]>;
   close(): Promise<void>;
 }
 

@@ -23,6 +23,8 @@ export interface WholeCommit {
   version?: VersionShare;
   /** The target had rows when it was last written. If it has none now, the sink throws {@link targetEmptied}. */
   expectsRows: boolean;
+  /** If it is set, the sink calls it with whether the target has rows afterwards, as `expectsRows` counts them. */
+  reportRows?(hasRows: boolean): void;
   /** If it is set, rows that the target already holds should stay untouched. The sink may call it with their number. */
   skipEqual?(rows: number): void;
 }
@@ -44,6 +46,11 @@ export interface CommitWriter {
    * If the target refuses a row it does nothing, and returns that refusal.
    */
   apply(commit: WholeCommit): Promise<Refusal | undefined>;
+  /**
+   * A number that changes when all rows may have been replaced while the slots stayed, as by a restore of the table alone.
+   * It may change for harmless reasons too. Undefined if the target is gone, or is yet to be made.
+   */
+  generation(): Promise<number | undefined>;
 }
 
 /** What a plug-in with `wholeCommits` opens. */

@@ -38,7 +38,7 @@ export class SinkChecks {
       return (
         this.failedConnections.get(connection) ??
         context.withSink(pipeline, sink, stream, this.signal, async (opened) => {
-          const findings = await opened.check(schema);
+          const findings = await opened.check(schema, sink.consistency === 'commit');
           if (
             findings.length === 1 &&
             findings[0]!.subject === 'connection' &&

@@ -1,3 +1,4 @@
+import type { DeltaTable } from '#libs/connectors/delta/log';
 import type { EditBatch, TableWriter } from '#libs/connectors/delta/writer';
 import {
   targetEmptied,
@@ -10,6 +11,7 @@ import {
 import type { PipelineSchema } from '#libs/core/change';
 import { editsOf } from './edits.js';
 import type { DeltaSinkOptions } from './options.js';
+import { lastRestore } from './restores.js';
 import type { StoredOffsets } from './stored-offsets.js';
 
 /**
@@ -18,9 +20,11 @@ import type { StoredOffsets } from './stored-offsets.js';
  */
 export class DeltaCommitWriter implements CommitWriter {
   private slots: number[] = [];
+  /** How far the log has been searched for a restore, and the last that was found. */
+  private searched = { version: -1, restore: -1 };
 
   constructor(
-    private readonly table: string,
+    private readonly table: DeltaTable,
     private readonly writer: TableWriter,
     private readonly offsets: StoredOffsets,
     private readonly options: DeltaSinkOptions,
@@ -47,11 +51,21 @@ export class DeltaCommitWriter implements CommitWriter {
         transactions: this.offsets.advance(commit),
         precondition: (snapshot) => {
           this.offsets.expect(snapshot, commit, this.slots);
-          if (commit.expectsRows && snapshot.files.size === 0) throw targetEmptied(this.table);
+          if (commit.expectsRows && snapshot.files.size === 0) throw targetEmptied(this.table.name);
         },
       },
     );
-    return refused && { change: lastBatch[refused.index]!, code: refused.code, reason: refused.reason };
+    if (refused) return { change: lastBatch[refused.index]!, code: refused.code, reason: refused.reason };
+    commit.reportRows?.(Boolean((await this.writer.current())?.files.size));
+    return undefined;
+  }
+
+  async generation(): Promise<number | undefined> {
+    const version = (await this.writer.current())?.version;
+    if (version === undefined) return undefined;
+    const restore = (await lastRestore(this.table, version, this.searched.version)) ?? this.searched.restore;
+    this.searched = { version, restore };
+    return restore;
   }
 }
 

@@ -18,9 +18,8 @@ import { DeltaCommitWriter } from './commit-writer.js';
 import { editsOf } from './edits.js';
 import { historySchema, liveRows, newestChanges } from './history.js';
 import type { DeltaSinkOptions } from './options.js';
+import { lastRestore } from './restores.js';
 import { StoredOffsets } from './stored-offsets.js';
-
-const RECENT_COMMITS = 100;
 
 /** Writes each batch as one commit, with its offsets. A commit lands only on the offsets that its batch starts from. */
 export class DeltaSink implements CommitSink {
@@ -84,7 +83,7 @@ export class DeltaSink implements CommitSink {
   }
 
   commitWriter(): CommitWriter {
-    return new DeltaCommitWriter(this.table.name, this.writer, this.offsets, this.options);
+    return new DeltaCommitWriter(this.table, this.writer, this.offsets, this.options);
   }
 
   scan(schema: PipelineSchema): AsyncIterable<Row[]> {
@@ -97,17 +96,8 @@ export class DeltaSink implements CommitSink {
     return found;
   }
 
-  /** RESTORE and an overwrite leave the table's `txn` actions as they are. */
   async wasRestored(): Promise<boolean> {
-    const { version } = await this.table.head();
-    for (let at = version; at > version - RECENT_COMMITS && at >= 0; at--) {
-      const commit = await this.table.commit(at);
-      if (!commit) return false;
-      const { operation, operationParameters } = commit.commitInfo ?? {};
-      const { mode } = (operationParameters ?? {}) as { mode?: unknown };
-      if (/RESTORE|REPLACE TABLE/.test(String(operation)) || mode === 'Overwrite') return true;
-    }
-    return false;
+    return (await lastRestore(this.table, (await this.table.head()).version)) !== undefined;
   }
 
   async otherWriters(): Promise<Writer[]> {

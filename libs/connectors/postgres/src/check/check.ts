@@ -15,14 +15,16 @@ export async function* checkTarget(
   options: PostgresOptions,
   schema: PipelineSchema,
   inspect: () => Promise<Layout>,
+  holdsCommits: boolean,
 ): AsyncGenerator<Finding> {
-  yield await db.transaction([], () => checkServer(db));
+  const fate = holdsCommits ? 'hold the whole commit' : 'be parked';
+  yield await db.transaction([], () => checkServer(db, fate));
   const inspected = inspect();
   const readable = await inspected.catch(() => undefined);
   yield await db.transaction([], () => checkPermissions(db, options, schema, readable));
   const layout = await inspected;
   await db.transaction([], () => requirePreparable(db, layout, options));
-  yield* checkTable(layout);
+  yield* checkTable(layout, fate);
   yield* await db.transaction([], () => checkOwnership(db, layout));
   yield* await db.transaction([], () => checkWarnings(db, layout));
   const needs = await db.transaction([], () => versionNeeds(db, layout.place, options.ddl));
@@ -30,7 +32,7 @@ export async function* checkTarget(
     yield { subject: 'version view', outcome: 'ok', detail: describeNeeds(layout.place, needs) };
 }
 
-async function checkServer(db: Connection): Promise<Finding> {
+async function checkServer(db: Connection, fate: string): Promise<Finding> {
   const { rows } = await db.query<{ version: string; readOnly: string; encoding: string }>(
     `SELECT current_setting('server_version') AS version, current_setting('server_encoding') AS encoding,
       current_setting('transaction_read_only') AS "readOnly"`,
@@ -45,20 +47,21 @@ async function checkServer(db: Connection): Promise<Finding> {
     : {
         subject,
         outcome: 'warning',
-        detail: `The encoding is ${encoding}: rows with other letters will be parked.`,
+        detail: `The encoding is ${encoding}: rows with other letters will ${fate}.`,
       };
 }
 
-function checkTable(layout: Layout): Finding[] {
+/** `fate` is what a refused row will do. */
+function checkTable(layout: Layout, fate: string): Finding[] {
   const { ddl, place, columns } = layout;
   const warnings = columns.flatMap(({ fit, source, target, sql }) => {
     if (target.generated)
       return [`Column ${sql} is generated, so the pipeline's values are not written to it.`];
     if (fit.holdsAll) return [];
     if (fit.readsWhole)
-      return [`Column ${sql} is ${target.declared}. A row whose value is none will be parked.`];
+      return [`Column ${sql} is ${target.declared}. A row whose value is none will ${fate}.`];
     return [
-      `Column ${sql} is ${target.declared}, which does not hold every ${describeType(source.type)}. Rows that do not fit will be parked; widen it to avoid that.`,
+      `Column ${sql} is ${target.declared}, which does not hold every ${describeType(source.type)}. Rows that do not fit will ${fate}; widen it to avoid that.`,
     ];
   });
   warnings.push(...layout.unusedTypes.map((name) => `types.${name} names no column of the pipeline.`));

@@ -69,12 +69,12 @@ async function checkPolicies(db: Connection, { place, inserts, deletes }: Layout
       (command) =>
         `CREATE POLICY ${identifier(`tailrace_${command.toLowerCase()}`)} ON ${place.table} FOR ${command} TO ${identifier(place.user)} ${command === 'INSERT' ? 'WITH CHECK' : 'USING'} (true);`,
     );
-    const detail = `No policy lets ${place.user} ${missing.join(', ')} rows of ${place.table}, so those changes would be parked. Have its owner run:\n${statements.join('\n')}`;
+    const detail = `No policy lets ${place.user} ${missing.join(', ')} rows of ${place.table}, so those changes would be refused. Have its owner run:\n${statements.join('\n')}`;
     return [{ subject, outcome: 'failed', detail }];
   }
   const reading = on('SELECT');
   if (reading.some((it) => it.permits && it.isOpen) && reading.every((it) => it.permits || it.isOpen))
     return [];
-  const detail = `Policies may hide rows of ${place.table} from ${place.user}. The sink parks a row that it writes and cannot see, but a row that is hidden later can be neither deleted nor verified. Let the role see every row.`;
+  const detail = `Policies may hide rows of ${place.table} from ${place.user}. A row that the sink writes and cannot see counts as refused, but a row that is hidden later can be neither deleted nor verified. Let the role see every row.`;
   return [{ subject, outcome: 'warning', detail }];
 }

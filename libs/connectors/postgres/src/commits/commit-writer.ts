@@ -20,6 +20,7 @@ import { refusalsOf } from '../refusals/refusal-reasons.js';
 import { fitTable, makeWayForDdl, prepareShared } from '../schema/prepare.js';
 import type { OffsetStore } from '../state/offsets.js';
 import type { VersionTable } from '../state/versions.js';
+import type { Failure } from '../write/row-by-row.js';
 import { NeedsCare, Writes, type Method, type Transaction } from '../write/row-writer.js';
 import { ownRows } from '../write/statements.js';
 import { COLLISION_RETRIES, openingFor, TableChanged } from '../write/write-changes.js';
@@ -27,6 +28,8 @@ import { writeCommitRows } from './commit-rows.js';
 
 /** In a smaller commit, rows that trade unique values mostly meet in one batch, which needs fewer placeholders. */
 const FEWEST_TO_FREE_FIRST = 20_000;
+/** An enum or a narrow check may leave no value for a placeholder. */
+const SWAP_ADVICE = 'If rows only swap such values, declare the constraint DEFERRABLE.';
 
 /** One way to write a commit, in a transaction of its own. */
 interface Attempt {
@@ -111,6 +114,20 @@ export class PostgresCommitWriter implements CommitWriter {
     }
   }
 
+  /** `TRUNCATE` gives a table new files. `pg_relation_size` takes a lock, and so waits for one that is under way. */
+  async generation(): Promise<number | undefined> {
+    const { oid } = this.fitted?.layout.place ?? this.place;
+    if (oid === null) return undefined;
+    const [row] = await this.db.transaction([], () =>
+      this.db.queryArrays<[string | null]>(
+        `WITH RECURSIVE parts (id) AS (SELECT $1::oid UNION SELECT inhrelid FROM pg_inherits, parts WHERE inhparent = id)
+        SELECT sum(pg_relation_filenode(id)::bigint)::text FROM parts WHERE pg_relation_size(id) IS NOT NULL`,
+        [oid],
+      ),
+    );
+    return row![0] === null ? undefined : Number(row![0]);
+  }
+
   private async transact(commit: WholeCommit, attempt: Attempt, mayRename: boolean): Promise<Fitted> {
     const isKnown = this.fitted?.layout.schema === commit.schema;
     const fitted = isKnown ? this.fitted! : await this.fit(commit.schema, mayRename);
@@ -118,9 +135,16 @@ export class PostgresCommitWriter implements CommitWriter {
     const tx = await this.open(fitted, commit, attempt.defers);
     const method = attempt.method === 'load' && layout.table!.routesToHeirs ? 'merge' : attempt.method;
     const failure = await writeCommitRows(tx, commit, method, attempt.freesFirst);
-    if (failure) throw new Refused((await refusalsOf(this.db, layout, [failure]))[0]!);
+    if (failure) throw new Refused(await this.refusalOf(layout, failure));
+    commit.reportRows?.((await this.db.query(`SELECT FROM ${ownRows(layout)} LIMIT 1`)).rowCount === 1);
     commit.skipEqual?.(tx.equal!.rows);
     return fitted;
+  }
+
+  private async refusalOf(layout: Layout, failure: Failure): Promise<Refusal> {
+    const refusal = (await refusalsOf(this.db, layout, [failure]))[0]!;
+    if (failure.state !== UNIQUE_VIOLATION) return refusal;
+    return { ...refusal, reason: `${refusal.reason.replace(/\.?$/, '.')} ${SWAP_ADVICE}` };
   }
 
   /** DDL changes the transaction's time limits, which the rows need as they were. */

@@ -42,7 +42,7 @@ export function keyAdvice({ table, place, key }: Layout, hasIndex: boolean): str
   if (!narrower) return `Change the key, or remove any rows that share one and run: ${create[0]}`;
   const limit = `${identifier(narrower.name)} lets no two rows share (${narrower.columns.map(identifier).join(', ')}), which is only a part of the key.`;
   if (narrower.referenced) {
-    return `${limit} Foreign keys depend on it, so such rows are parked until those refer to the whole key and it is dropped.${create.map((it) => ` For the others, run: ${it}`).join('')}`;
+    return `${limit} Foreign keys depend on it, so such rows are refused until those refer to the whole key and it is dropped.${create.map((it) => ` For the others, run: ${it}`).join('')}`;
   }
   const drop = narrower.constraint
     ? `ALTER TABLE ${place.table} DROP CONSTRAINT ${identifier(narrower.name)};`

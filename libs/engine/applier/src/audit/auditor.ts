@@ -129,6 +129,18 @@ export class Auditor {
     }
   }
 
+  /** Throws if the rows that were written last show that something has happened to the target. */
+  async spotCheck(): Promise<void> {
+    const cause = await this.watch.look();
+    this.show();
+    if (!cause) return;
+    this.journal.owe(cause);
+    await this.host.positions.commit();
+    throw new TailraceError('TARGET_CHANGED', `${HAPPENED[cause]}. It will be compared with the pipeline.`, {
+      action: 'retry',
+    });
+  }
+
   /** Lets go of the comparison under way. The next turn takes it up from the journal. */
   async close(): Promise<void> {
     const { running } = this;
@@ -194,14 +206,8 @@ export class Auditor {
     const { host, lookTicket } = this;
     await this.watch.confirmIdentity();
     await host.write([]);
-    const cause = await this.watch.look();
-    this.show();
-    if (!cause) return this.journal.looked(lookTicket);
-    this.journal.owe(cause);
-    await host.positions.commit();
-    throw new TailraceError('TARGET_CHANGED', `${HAPPENED[cause]}. It will be compared with the pipeline.`, {
-      action: 'retry',
-    });
+    await this.spotCheck();
+    this.journal.looked(lookTicket);
   }
 
   /**

@@ -39,6 +39,8 @@ export interface AuditHost {
   admit(rows: number): Promise<void>;
   /** Records in the target that it holds writes which no offset stands for, so that a restore which undoes them shows. */
   countRewrite(): Promise<void>;
+  /** Whether all the target's rows may have been replaced since the last call. */
+  wasRewritten?(): Promise<boolean>;
   /** Writes without moving the offsets, which the target checks all the same. Returns the changes that were parked. */
   write(changes: Change[]): Promise<Set<Change>>;
 }

@@ -100,7 +100,11 @@ export class RowSamples {
     const samples = this.samples.map((sample) =>
       [...sample.values()].filter((each) => !parked.has(keyText(each))),
     );
-    const { wrong } = await new TargetRows(sink, this.host.definition().schema).lookUp(samples.flat());
+    const target = new TargetRows(sink, this.host.definition().schema);
+    let { wrong } = await target.lookUp(samples.flat());
+    const wasRewritten = await this.host.wasRewritten?.();
+    // That may have been after the lookup.
+    if (wasRewritten) ({ wrong } = await target.lookUp(samples.flat()));
     const lost = [...wrong.keys()].filter((change) => !tolerated.includes(wrong.get(change)!));
 
     const fewest = positions.areInTarget ? 1 : FEWEST_WITHOUT_OFFSETS;
@@ -109,7 +113,7 @@ export class RowSamples {
       if (oldest.length < fewest) oldest.push(...sample.filter(({ deleted }) => !deleted));
     const isGone = (change: Change): boolean => wrong.get(change) === 'missing' && lost.includes(change);
     if (oldest.length >= fewest && oldest.every(isGone)) return 'emptied';
-    if (lost.length > 0 && (await sink.wasRestored?.(lost))) return 'restored';
+    if (lost.length > 0 && (wasRewritten || (await sink.wasRestored?.(lost)))) return 'restored';
 
     const found = samples.flat().filter((change) => !wrong.has(change));
     this.keep([sampleOf([...found.slice(0, SAMPLE_ROWS), ...found.slice(-SAMPLE_ROWS)])]);

@@ -35,6 +35,8 @@ interface Note {
   /** The target's count at the time. */
   writes?: number;
   admitted?: number;
+  hasRows?: boolean;
+  generation?: number;
   audit?: AuditNote;
 }
 
@@ -52,6 +54,10 @@ export class CommitPositions implements AuditPositions {
   /** How many of the staged changes the throttle has let through. A restart need not wait for those again. */
   admitted = 0;
   held: HeldVersion | undefined;
+  /** The target said that the last write left it rows, which the slots cannot know in advance of one that deletes. */
+  hasRows = false;
+  /** The target's, when it was last seen to be as the sink left it. */
+  generation: number | undefined;
   private canFollow = false;
   private committed = { text: '', at: 0 };
 
@@ -73,8 +79,7 @@ export class CommitPositions implements AuditPositions {
     requireFormat(positions.slots.get(SLOT.format) ?? FORMAT, FORMAT, "The sink's state in its target");
     await positions.readGroup();
     positions.canFollow = await positions.leadsOn();
-    if (!positions.held || new Journal(positions.auditNotes).owed)
-      await writer.recordVersion?.(positions.shareAt(undefined), positions.slots);
+    await positions.withdrawUnheld(writer);
     if (!positions.canFollow) for (const partition of partitions) positions.settled.set(partition, 0);
     return positions;
   }
@@ -85,7 +90,7 @@ export class CommitPositions implements AuditPositions {
   }
 
   get expectsRows(): boolean {
-    return !this.needsRefill && this.slots.get(SLOT.hasRows) === 1;
+    return !this.needsRefill && (this.hasRows || this.slots.get(SLOT.hasRows) === 1);
   }
 
   /** Whether the sink has ever written with the default consistency. */
@@ -113,6 +118,12 @@ export class CommitPositions implements AuditPositions {
     return { held, partitions, partitionCount: partitions.length };
   }
 
+  /** Keeps a target that holds no version from showing one to its readers. */
+  async withdrawUnheld(writer: CommitWriter): Promise<void> {
+    if (!this.held || new Journal(this.auditNotes).owed)
+      await writer.recordVersion?.(this.shareAt(undefined), this.slots);
+  }
+
   reach(mark: Mark, slots: Offsets): void {
     if (this.needsRefill) for (const note of this.auditNotes.values()) note.owed = note.progress = undefined;
     this.slots = slots;
@@ -127,11 +138,12 @@ export class CommitPositions implements AuditPositions {
   async commit(): Promise<void> {
     const { status, assignment } = this.job;
     if (new Journal(this.auditNotes).owed) this.held = undefined;
-    const { held, admitted } = this;
+    const { held, admitted, hasRows, generation } = this;
+    const writes = this.slots.get(SLOT.writes);
     const { stream } = assignment.definition;
     const entries = [...this.settled].map(([partition, offset]): [number, GroupOffset] => {
       const audit = this.auditNotes.get(partition);
-      const note: Note = { format: 1, stream, held, writes: this.slots.get(SLOT.writes), admitted, audit };
+      const note: Note = { format: 1, stream, held, writes, admitted, hasRows, generation, audit };
       return [partition, { offset, note: JSON.stringify(note) }];
     });
     const text = JSON.stringify(entries);
@@ -160,6 +172,8 @@ export class CommitPositions implements AuditPositions {
       this.auditNotes.set(partition, note?.audit ?? {});
       if (writes !== undefined && writes < (note?.writes ?? 0)) this.origin = 'restored';
       this.admitted = isCurrent ? (note.admitted ?? 0) : 0;
+      this.hasRows = isCurrent && note.hasRows === true;
+      this.generation = note?.generation;
       this.held = writes !== undefined && this.origin === 'known' ? note?.held : undefined;
     }
   }

@@ -1,7 +1,7 @@
 import type { CommitSink } from '#libs/contracts/sink';
 import { sleep } from '#libs/core/async';
 import { TailraceError } from '#libs/core/errors';
-import { VERIFY_EVERY_MS, type Mark } from '#libs/engine/pipeline';
+import { heldVersionOf, VERIFY_EVERY_MS, type Mark } from '#libs/engine/pipeline';
 import { ChangeDecoder } from '../change-decoder.js';
 import { Parking } from '../parking/parking.js';
 import { contextOf, throttleOf, type SinkJob } from '../sink-worker.js';
@@ -85,10 +85,11 @@ class CommitWorker {
 
   private async start(): Promise<ChangesReader> {
     const { kafka, status, assignment } = this.job;
-    const { positions, stager } = this.parts;
+    const { positions, stager, writer } = this.parts;
     if (status.failingSince === undefined) status.update({ state: 'running' });
     await this.target.auditor.start();
     await positions.commit();
+    await positions.withdrawUnheld(writer);
     if (positions.needsRefill) return stageEveryRow(this.job, stager);
     return new ChangesReader(kafka, status, assignment, stager, {
       from: positions.settled,
@@ -178,6 +179,7 @@ class CommitWorker {
     const retries = pending.held?.retries ?? new RetrySchedule(config.parked.retryEvery);
     retries.failed(refused.tookMs);
     pending.held = { retries, commands };
+    status.update({ refused: heldVersionOf(mark) });
     status.fail(commitHeld(mark.version, this.parts.positions.held, refused.refusal), { watching: true });
   }
 

@@ -38,6 +38,8 @@ export class VersionWriter {
   private readonly host: AuditHost;
   private decoder: ChangeDecoder;
   private hasSoughtExtras = false;
+  /** The audit's samples are then of rows that the target lacks. */
+  private wasRefused = false;
 
   constructor(
     private readonly job: SinkJob,
@@ -57,6 +59,7 @@ export class VersionWriter {
       batchRows: () => throttle?.batchRows ?? Infinity,
       admit: async (rows) => throttle?.admit(rows, assignment.signal),
       countRewrite: () => positions.commit(),
+      wasRewritten: () => this.noteGeneration(),
       write: (changes) => this.repair(changes),
     };
     this.auditor = new Auditor(this.host);
@@ -74,18 +77,36 @@ export class VersionWriter {
     if (isRefill || isReshaped) await this.auditor.close();
     if (isRefill) await this.seekExtras(mark, rows, decoder);
     await this.awaitThrottle(decoder);
+    if (!isRefill && !this.wasRefused) await this.checkIfRewritten();
 
     const hasRows = stager.leavesRows || (positions.expectsRows && !stager.staged.hasDeletes);
     const to = isRefill || stager.staged.count > 0 ? positions.slotsAt(mark, hasRows) : positions.slots;
     const begun = Date.now();
-    const refusal = await this.applyStaged(mark, decoder, to);
+    const refusal = await this.applyStaged(mark, decoder, to, hasRows);
     this.isAtVersion = !refusal;
+    this.wasRefused = !this.isAtVersion;
     if (refusal) return { refusal, tookMs: Date.now() - begun };
     positions.reach(mark, to);
     stager.clear();
     this.decoder = decoder;
+    if (isRefill || isReshaped) await this.noteGeneration();
     if (isReshaped) await this.auditor.redefined();
     return undefined;
+  }
+
+  /** Changes on top of rows that were replaced would make no version, so this cannot wait for the audit's next look. */
+  private async checkIfRewritten(): Promise<void> {
+    const { writer, positions } = this.parts;
+    const generation = await writer.generation();
+    if (generation !== undefined && generation !== positions.generation) await this.auditor.spotCheck();
+  }
+
+  /** Returns whether it is another than the one that was noted before. */
+  private async noteGeneration(): Promise<boolean> {
+    const { writer, positions } = this.parts;
+    const before = positions.generation;
+    positions.generation = (await writer.generation()) ?? before;
+    return before !== undefined && before !== positions.generation;
   }
 
   private decoderOf({ schema, schemaIds }: Mark): ChangeDecoder {
@@ -127,11 +148,17 @@ export class VersionWriter {
     }
   }
 
-  private async applyStaged(mark: Mark, decoder: ChangeDecoder, to: Offsets): Promise<Refusal | undefined> {
+  private async applyStaged(
+    mark: Mark,
+    decoder: ChangeDecoder,
+    to: Offsets,
+    isSureOfRows: boolean,
+  ): Promise<Refusal | undefined> {
     const { positions, stager } = this.parts;
     const { status, assignment } = this.job;
     const { auditor } = this;
     const counts = { written: 0, deleted: 0, equal: 0 };
+    let hasRows = isSureOfRows;
     async function* batches(only?: (place: number) => boolean): AsyncGenerator<Change[]> {
       if (!only) counts.written = counts.deleted = 0;
       for await (const changes of stager.staged.batches(decoder, only)) {
@@ -147,10 +174,13 @@ export class VersionWriter {
     const refusal = await this.apply({
       ...{ schema: decoder.definition.schema, batches, mostChanges: stager.staged.count, to },
       version: positions.shareAt(mark),
+      reportRows: isSureOfRows ? undefined : (has) => void (hasRows = has),
       skipEqual: positions.needsRefill ? (rows) => void (counts.equal = rows) : undefined,
     });
-    if (!refusal) status.progress({ written: counts.written - counts.equal, deleted: counts.deleted });
-    return refusal;
+    if (refusal) return refusal;
+    positions.hasRows = hasRows;
+    status.progress({ written: counts.written - counts.equal, deleted: counts.deleted });
+    return undefined;
   }
 
   /**

@@ -12,6 +12,8 @@ import { StopCheck } from './stop-check.js';
 const RETRY_MS = 1200;
 /** The changes still to come may replace a parked row, but they are not waited for longer than this. */
 const PARKED_BEHIND_MS = 5000;
+/** The version that is being published may remove what stops a sink, but is not waited for longer than this. */
+const PUBLISHING_MS = 10_000;
 
 /**
  * - `ready`: the target holds it.
@@ -51,6 +53,7 @@ export interface Asker {
 export class PipelineWait {
   readonly targets: TargetWait[];
   private readonly kafka: KafkaContext;
+  private readonly since = Date.now();
   private readonly holding = new Set<string>();
   private readonly stops = new Map<string, StopCheck>();
   /** By sink: since when it has had parked rows, and since when nothing else has been in the way. */
@@ -93,7 +96,7 @@ export class PipelineWait {
       const target = this.targets[i]!;
       if (target.state === 'ready') continue;
       const standing = await this.standingOf(sink);
-      const ofSink = await this.judgeSink(sink, standing, mark);
+      const ofSink = await this.judgeSink(sink, standing, mark, ofSource);
       const { state, reason, code = null } = mostPressing(ofSource, ofSink);
       const { version = null, time } = standing?.held ?? {};
       const versionTime = time === undefined ? null : new Date(time).toISOString();
@@ -156,6 +159,7 @@ export class PipelineWait {
     sink: SinkConfig,
     standing: SinkStanding | undefined,
     mark: Mark | undefined,
+    ofSource: Verdict | undefined,
   ): Promise<Verdict> {
     const { cluster, names, control } = this.kafka;
     const { name } = this.pipeline;
@@ -175,7 +179,8 @@ export class PipelineWait {
     if (isPaused) return paused(`Sink ${sink.name}`, scope);
     // A table that is new to an entry has no workers until the source has taken it up.
     if (!standing) return { state: 'behind', reason: this.goal.unpublished };
-    const own = this.judgeStage(`Sink ${sink.name}`, reports, replicas);
+    const mayPass = replicas > 0 && !isUnattended(ofSource) && this.hasYetToTry(reports, mark);
+    const own = this.judgeStage(`Sink ${sink.name}`, reports, replicas, mayPass);
     const rows = holds ? undefined : this.judgeRows(sink, standing, reports, hasLooked || replicas === 0);
     const compactor = mark && !holds ? await this.judgeCompactor(sink, mark) : undefined;
     const doing = holds
@@ -184,6 +189,12 @@ export class PipelineWait {
         ? 'is comparing its target with the pipeline'
         : 'has yet to apply it';
     return mostPressing(own, rows, compactor, { state: 'behind', reason: `Sink ${sink.name} ${doing}.` });
+  }
+
+  /** Whether a sink's stop is for an earlier version than the goal, which may be the very commit that fixes it. */
+  private hasYetToTry(reports: readonly Report[], mark: Mark | undefined): boolean {
+    const { refused } = reports.find((it) => isStopped(it) && it.error?.code === 'COMMIT_HELD') ?? {};
+    return refused ? !this.goal.isMetBy(refused) : !mark && Date.now() - this.since < PUBLISHING_MS;
   }
 
   private judgeRows(
@@ -233,11 +244,16 @@ export class PipelineWait {
     );
   }
 
-  /** Undefined for one that is at work. */
-  private judgeStage(stage: string, reports: readonly Report[], replicas: number): Verdict | undefined {
+  /** Undefined for one that is at work. A stop that `mayPass` counts as an outage. */
+  private judgeStage(
+    stage: string,
+    reports: readonly Report[],
+    replicas: number,
+    mayPass: boolean = false,
+  ): Verdict | undefined {
     const { asker, stops } = this;
     if (!stops.has(stage)) stops.set(stage, new StopCheck(() => asker.askAgain(this.pipeline.name)));
-    const stop = stops.get(stage)!.judge(reports, replicas);
+    const stop = stops.get(stage)!.judge(mayPass ? [] : reports, replicas);
     if (stop) {
       const state = ['MASS_DELETE_HELD', 'COMMIT_HELD'].includes(stop.code) ? 'held' : 'stopped';
       return { state, code: stop.code, reason: `${stage} is ${state}. ${stop.message}` };

@@ -29,6 +29,8 @@ export interface Report {
   versionTime?: number;
   /** The newest version of which a sink's partitions are whole in its target. */
   whole?: HeldVersion;
+  /** The version that the last `COMMIT_HELD` was for. */
+  refused?: HeldVersion;
   /** Rows published, passed on or upserted. */
   written: number;
   deleted: number;

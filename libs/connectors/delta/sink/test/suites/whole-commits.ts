@@ -1,5 +1,5 @@
 import { driveCommits } from '#test/conformance/commit-driver';
-import { existsSync, readdirSync } from 'node:fs';
+import { existsSync, readdirSync, writeFileSync } from 'node:fs';
 import { join } from 'node:path';
 import { alter, customers, inspect, named, newPath, openSink, schemaOf, upTo } from '../lake.js';
 
@@ -77,6 +77,25 @@ describe('whole commits', () => {
     await alter(path, { columns: { name: { nullable: true } } });
     await writer.apply(commit);
     expect(await (await inspect(path)).rows()).toHaveLength(5);
+  });
+
+  test('reports whether a commit has left rows, and has another generation only after a restore', async () => {
+    const { path, writer } = await start();
+    expect(await writer.generation()).toBeUndefined();
+    await writer.apply({ rows: named([1, 2]) });
+    const first = await writer.generation();
+    const reports = [];
+    for (const id of [1, 2]) await writer.apply({ deletes: [id], reportRows: (has) => reports.push(has) });
+    expect([reports, await writer.generation()]).toEqual([[true, false], first]);
+
+    const next = `${String((await inspect(path)).version + 1).padStart(20, '0')}.json`;
+    writeFileSync(join(path, '_delta_log', next), JSON.stringify({ commitInfo: { operation: 'RESTORE' } }));
+    const restored = await writer.generation();
+    expect(restored).not.toBe(first);
+    expect([await writer.generation(), await (await start(path)).writer.generation()]).toEqual([
+      restored,
+      restored,
+    ]);
   });
 
   test('lets a worker write nothing once another has got ahead of it', async () => {
