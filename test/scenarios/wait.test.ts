@@ -196,14 +196,21 @@ test('a held commit is not in the way of the later one that fixes it, however lo
   await expectEqual('fixed');
 });
 
-test('a stop is not in the way of the later commit that removes its cause', async () => {
+test("a sink's stop is not in the way while the source is publishing what may remove its cause", async () => {
   await ready('fixed');
   await database.query('CREATE VIEW batches AS SELECT batch FROM fixed');
   const retyped = `SELECT * REPLACE ('b' AS batch) FROM (${load(3, 90)})`;
   await tables.fixed.commit({ schema: { ...tagged, batch: 'string' }, overwrite: retyped });
   expect((await wait('fixed')).targets).toMatchObject([{ state: 'stopped', code: 'POSTGRES_DDL_NEEDED' }]);
+  // With other transforms the goal stays unpublished, as a commit is for a while.
+  const edited = [{ ...pipeline('fixed'), where: 'true' }];
+  const { targets } = await waitForVersion(context, edited, {
+    timeoutMs: 1000,
+    signal: new AbortController().signal,
+  });
+  expect(targets).toMatchObject([{ state: 'behind' }]);
   await tables.fixed.commit({ schema: tagged, overwrite: load(4, 90) });
-  await ready('fixed');
+  await eventually(async () => (await wait('fixed')).outcome === 'ready');
   await expectEqual('fixed');
 });
 

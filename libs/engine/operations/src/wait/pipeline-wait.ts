@@ -41,6 +41,9 @@ export interface TargetWait {
 
 type Verdict = Pick<TargetWait, 'state' | 'reason'> & { code?: string };
 
+/** Whether a sink's stop is for an earlier version than the goal, which may be the very commit that removes its cause. */
+type Doubt = 'earlier' | 'maybe earlier';
+
 /** What all pipelines of a wait share. */
 export interface Asker {
   /** The request to look at the targets that the pipeline's sinks must have served. Zero if none could be made. */
@@ -179,8 +182,8 @@ export class PipelineWait {
     if (isPaused) return paused(`Sink ${sink.name}`, scope);
     // A table that is new to an entry has no workers until the source has taken it up.
     if (!standing) return { state: 'behind', reason: this.goal.unpublished };
-    const mayPass = replicas > 0 && !isUnattended(ofSource) && this.hasYetToTry(reports, mark);
-    const own = this.judgeStage(`Sink ${sink.name}`, reports, replicas, mayPass);
+    const doubt = replicas > 0 && !isUnattended(ofSource) ? this.doubtOf(reports, mark) : undefined;
+    const own = this.judgeStage(`Sink ${sink.name}`, reports, replicas, doubt);
     const rows = holds ? undefined : this.judgeRows(sink, standing, reports, hasLooked || replicas === 0);
     const compactor = mark && !holds ? await this.judgeCompactor(sink, mark) : undefined;
     const doing = holds
@@ -191,10 +194,11 @@ export class PipelineWait {
     return mostPressing(own, rows, compactor, { state: 'behind', reason: `Sink ${sink.name} ${doing}.` });
   }
 
-  /** Whether a sink's stop is for an earlier version than the goal, which may be the very commit that fixes it. */
-  private hasYetToTry(reports: readonly Report[], mark: Mark | undefined): boolean {
+  private doubtOf(reports: readonly Report[], mark: Mark | undefined): Doubt | undefined {
     const { refused } = reports.find((it) => isStopped(it) && it.error?.code === 'COMMIT_HELD') ?? {};
-    return refused ? !this.goal.isMetBy(refused) : !mark && Date.now() - this.since < PUBLISHING_MS;
+    if (refused) return this.goal.isMetBy(refused) ? undefined : 'earlier';
+    if (Date.now() - this.since > PUBLISHING_MS) return undefined;
+    return mark ? 'maybe earlier' : 'earlier';
   }
 
   private judgeRows(
@@ -244,16 +248,18 @@ export class PipelineWait {
     );
   }
 
-  /** Undefined for one that is at work. A stop that `mayPass` counts as an outage. */
+  /** Undefined for one that is at work. A stop for an earlier version counts as an outage. */
   private judgeStage(
     stage: string,
     reports: readonly Report[],
     replicas: number,
-    mayPass: boolean = false,
+    doubt?: Doubt,
   ): Verdict | undefined {
     const { asker, stops } = this;
     if (!stops.has(stage)) stops.set(stage, new StopCheck(() => asker.askAgain(this.pipeline.name)));
-    const stop = stops.get(stage)!.judge(mayPass ? [] : reports, replicas);
+    const stop = stops
+      .get(stage)!
+      .judge(doubt === 'earlier' ? [] : reports, replicas, doubt === 'maybe earlier');
     if (stop) {
       const state = ['MASS_DELETE_HELD', 'COMMIT_HELD'].includes(stop.code) ? 'held' : 'stopped';
       return { state, code: stop.code, reason: `${stage} is ${state}. ${stop.message}` };

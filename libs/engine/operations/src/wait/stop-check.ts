@@ -17,8 +17,11 @@ export class StopCheck {
   /** `ask` has the workers try again. */
   constructor(private readonly ask: () => void) {}
 
-  /** The failure, if these reports of one stage show a stop that stands. */
-  judge(reports: readonly Report[], replicas: number): Failure | undefined {
+  /**
+   * The failure, if these reports of one stage show a stop that stands. With `twice` it takes two more failures, since the
+   * first may be of an attempt that began before the cause was removed.
+   */
+  judge(reports: readonly Report[], replicas: number, twice: boolean = false): Failure | undefined {
     const failures = reports.flatMap(({ state, error }) =>
       state === 'stopped' || state === 'held' ? error! : [],
     );
@@ -29,7 +32,7 @@ export class StopCheck {
     const isNew = !failedAt.has(newest.at);
     failedAt.add(newest.at);
     // The worker's clock may be behind, and then only the number of its failures tells.
-    const hasFailedAgain = !isFirstSight && isNew && (newest.at >= seenAt || failedAt.size > 2);
+    const hasFailedAgain = !isFirstSight && isNew && ((!twice && newest.at >= seenAt) || failedAt.size > 2);
     if (hasFailedAgain || Date.now() - seenAt > (replicas === 0 ? STARTING_MS : UNANSWERED_MS)) return newest;
     if (isNew) this.ask();
     return undefined;
