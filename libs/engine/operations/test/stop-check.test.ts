@@ -15,3 +15,10 @@ test('a stop stands once the worker has failed again, and not if it has recovere
 test('a failure from before the wait that is reported late, or by a clock that is behind, counts only with the next', () => {
   expect(judged([stopped(100), stopped(200), stopped(300)])).toEqual([undefined, undefined, 300]);
 });
+
+test('a failure of an attempt that may have begun before a fix counts only with the next', () => {
+  const check = new StopCheck(() => undefined);
+  const later = Date.now() + 60_000;
+  const verdicts = [900, later, later + 1].map((at) => check.judge(stopped(at) as never, 1, true)?.at);
+  expect(verdicts).toEqual([undefined, undefined, later + 1]);
+});
