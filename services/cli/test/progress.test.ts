@@ -1,5 +1,6 @@
 import { jest } from '@jest/globals';
 import { atMost } from '../src/progress/progress-text.js';
+import { progressOfRun } from '../src/progress/run-progress.js';
 import { TimeLeft } from '../src/progress/time-left.js';
 import { Display } from '../src/run/display.js';
 
@@ -47,6 +48,18 @@ test('there is no time left before work moves, and a second pass is timed by its
     ...[undefined, undefined, 1],
     ...[undefined, 8],
   ]);
+});
+
+test('a run has a total only once its source has counted the rows of its step', () => {
+  const counts = { written: 10, deleted: 0, backlog: 0, parked: 0, rowsPerSecond: 0 };
+  const source = (more) => ({ pipeline: 'p', role: 'source', state: 'running', ...counts, ...more });
+  const sink = source({ role: 'sink', sink: 'app', written: 4, backlog: 6 });
+  const totals = (more) => [[source(more)], [source(more), sink]].map((all) => progressOfRun(all)[0].total);
+  expect(totals({ step: {} })).toEqual([undefined, undefined]);
+  expect(totals({ state: 'resync' })).toEqual([undefined, undefined]);
+  expect(totals({ step: { left: 90 } })).toEqual([100, 100]);
+  expect(totals({ state: 'snapshot', backlog: 40 })).toEqual([50, 50]);
+  expect(totals({})).toEqual([undefined, 10]);
 });
 
 test('more work than there are lines is summed, and what is done makes room', () => {

@@ -88,7 +88,9 @@ export class PipelineWait {
   get backlog(): number {
     const isOurs = ({ sink }: Report): boolean =>
       !sink || this.targets.some((target) => target.sink === sink);
-    return this.reports.filter(isOurs).reduce((sum, { backlog }) => sum + backlog, 0);
+    return this.reports
+      .filter(isOurs)
+      .reduce((sum, { backlog, step }) => sum + backlog + (step?.left ?? 0), 0);
   }
 
   /** Sync the tables first. */

@@ -46,6 +46,8 @@ export interface Report {
   parked: number;
   /** Rows or offsets known to be waiting. */
   backlog: number;
+  /** While a source publishes rows that are not in its backlog: about how many are left, if it has counted them. */
+  step?: { left?: number };
   /** While a source resyncs: the rows of both sides that it has compared, of about how many. */
   resync?: { done: number; total?: number; note: string };
   rowsPerSecond: number;

@@ -8,6 +8,8 @@ export interface Tally {
 }
 
 export class Tallies {
+  /** Of all versions. It may include rows that were only rewritten, which have no event. */
+  updates = 0;
   private readonly byVersion = new Map<number, Tally>();
 
   of(version: number): Tally {

@@ -95,6 +95,7 @@ class KeyCounter {
   endVersion(): void {
     if (this.stands && !this.stood) this.tallies.of(this.version).creates++;
     if (this.stood && !this.stands) this.tallies.of(this.version).deletes++;
+    if (this.stood && this.stands) this.tallies.updates++;
     this.stood = this.stands;
   }
 }

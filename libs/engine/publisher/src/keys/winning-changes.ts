@@ -122,6 +122,7 @@ class Replay implements WinningChanges {
     const tally = this.tallies.of(version);
     if (was === undefined) tally.creates++;
     if (after === undefined) tally.deletes++;
+    if (was !== undefined && after !== undefined) this.tallies.updates++;
     // A before image that may not be the published row is left out, unless there is no other to show what is deleted.
     const shown = isKnown || after === undefined ? was : undefined;
     const operation = after === undefined ? 'd' : shown === undefined ? 'c' : 'u';

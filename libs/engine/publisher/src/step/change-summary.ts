@@ -6,7 +6,7 @@ import type { TailraceError } from '#libs/core/errors';
 import { exceedsGuard } from '#libs/engine/pipeline';
 import type { Session } from '#libs/platform/duckdb';
 import type { KeyIndex } from '../keys/key-index.js';
-import type { Tally } from '../keys/tally.js';
+import type { Tallies, Tally } from '../keys/tally.js';
 import { summarizeKeys } from '../keys/unique-changes.js';
 import { winningChanges, type WinningChanges } from '../keys/winning-changes.js';
 import { massDeleteHeld, type Hold } from './delete-guard.js';
@@ -27,6 +27,8 @@ export interface ChangeSummary {
   before: Counts;
   /** After the versions that may be published. */
   after: Counts;
+  /** The changes of keys in all its versions, and the rows that make them up: an update has two. */
+  size: { changes: number; rows: number };
   /** The first version that must not be. */
   obstacle?: { version: number; error: TailraceError; hold?: Hold };
   /** A few keys that were found to have several rows. */
@@ -78,7 +80,14 @@ export async function summarizeChanges(
   const sound = tallies.filter(({ version }) => version < (tie?.version ?? Infinity));
   const { after, obstacle = tie } = guard(pipeline, before, sound, known.allowedHolds);
   const repeated = transforms.hasWinner ? [] : [...counted.examples, ...(winning?.repeated ?? [])];
-  return { before, after, obstacle, repeated, winning, rows: unique?.rows };
+  const size = sizeOf((winning ?? unique!).tallies);
+  return { before, after, size, obstacle, repeated, winning, rows: unique?.rows };
+}
+
+function sizeOf(tallies: Tallies): ChangeSummary['size'] {
+  const { updates } = tallies;
+  const changes = tallies.inOrder().reduce((sum, { creates, deletes }) => sum + creates + deletes, updates);
+  return { changes, rows: changes + updates };
 }
 
 /** A pipeline that did not start from a snapshot of its own does not know whether keys repeat, so they are counted. */

@@ -15,6 +15,8 @@ export class Netting {
   private readonly settledKey = new ByteWriter(64);
   /** Rows that the pipeline gains by the events so far. */
   gained = 0;
+  /** Changes of keys that this attempt has passed, with an event or without. */
+  passed = 0;
   private key = new ByteWriter(64);
   private nextKey = new ByteWriter(64);
   private readonly keySpan: Span = { buffer: this.key.buffer, start: 0, end: 0 };
@@ -76,6 +78,7 @@ export class Netting {
       this.gained += operation === 'd' ? -1 : operation === 'u' ? 0 : 1;
     }
     this.settled += this.held;
+    this.passed++;
     this.held = 0;
     this.settledKey.length = 0;
     this.settledKey.copy(this.key.words, 0, this.key.length);

@@ -24,6 +24,8 @@ export type Approvals = ReadonlyMap<string, string>;
 export class StepPublisher {
   private readonly progress: StepProgress;
   private readonly events: EventWriter;
+  /** The changes that this attempt has to pass in the present part, once they are counted. */
+  private due: number | undefined;
 
   constructor(
     private readonly session: Session,
@@ -37,10 +39,19 @@ export class StepPublisher {
   }
 
   async run(): Promise<void> {
+    try {
+      await this.publish();
+    } finally {
+      this.publisher.status.update({ step: undefined });
+    }
+  }
+
+  private async publish(): Promise<void> {
     const { session, publisher, step, progress } = this;
     step.narrow?.(this.shape.transforms.needs);
     publisher.phase = step.kind === 'snapshot' ? 'snapshot' : 'running';
     if (step.kind === 'snapshot') this.beginSnapshot();
+    if (step.kind !== 'snapshot' || step.sourceRows === undefined) publisher.status.update({ step: {} });
 
     for await (const relation of relationsOf(session, step, this.shape.transforms, progress.part)) {
       await relation.read(() =>
@@ -78,6 +89,11 @@ export class StepPublisher {
     publisher.status.update({ backlog: Math.max(0, (step.sourceRows ?? 0) - progress.rows) });
   }
 
+  private countChanges(passed: number): void {
+    if (this.due !== undefined)
+      this.publisher.status.update({ step: { left: Math.max(0, this.due - passed) } });
+  }
+
   /** Publishes the versions up to the first that must not be, and throws for that one. */
   private async publishChanges(relation: Relation): Promise<void> {
     const { session, publisher, step, shape, progress } = this;
@@ -86,7 +102,7 @@ export class StepPublisher {
       repeatedKeys: progress.repeatedKeys,
       allowedHolds: new Set(this.approvals.values()),
     };
-    const { before, after, obstacle, repeated, winning, rows } = await summarizeChanges(
+    const { before, after, size, obstacle, repeated, winning, rows } = await summarizeChanges(
       session,
       step,
       relation,
@@ -97,11 +113,17 @@ export class StepPublisher {
     const end = obstacle?.version ?? Number.MAX_SAFE_INTEGER;
     const sound = { ...relation, sql: `SELECT * FROM (${relation.sql}) WHERE ${META.version} < ${end}` };
 
+    // A restart skips events where they are spooled, and otherwise rows, of which it knows only the share.
+    const skipped = (progress.resumed?.rows ?? 0) * (winning ? 1 : size.changes / Math.max(1, size.rows));
+    this.due = size.changes - Math.round(skipped);
+    this.countChanges(0);
+
     Object.assign(progress, before);
     if (winning) await this.publishSpooled(winning.events, end);
     else await this.publishRows(obstacle ? this.sorted(sound) : (rows ?? this.sorted(relation)));
     if (winning?.hasNullKey) await rejectNullKeys(session, publisher, sound.sql, shape.transforms);
     Object.assign(progress, after);
+    publisher.status.update({ step: {} });
 
     if (obstacle) await this.stopBefore(end, obstacle.hold);
     reportRepeatedKeys(publisher, after.repeatedKeys, obstacle && !after.repeatedKeys ? [] : repeated);
@@ -139,7 +161,7 @@ export class StepPublisher {
     for await (const cursor of cursors) {
       netting.take(cursor);
       count();
-      await this.send(() => netting.progress);
+      await this.send(() => netting.progress, netting.passed);
     }
     netting.finish();
     count();
@@ -162,16 +184,17 @@ export class StepPublisher {
         events.publish(spanOf(wireKey.view()), operation, version, time);
       }
       if (done > toSkip && batch.length > 0)
-        await this.send(() => ({ rows: done, lastKey: digest(batch.at(-1)!.key) }));
+        await this.send(() => ({ rows: done, lastKey: digest(batch.at(-1)!.key) }), done - toSkip);
     }
     if (done < toSkip) throw otherRows();
   }
 
-  private async send(progress: () => Progress): Promise<void> {
+  private async send(progress: () => Progress, passed: number): Promise<void> {
     const { publisher } = this;
     await publisher.producer.push();
     if (this.step.plan === undefined || !publisher.isFull) return;
     await publisher.commit(this.progress.midway(progress()));
+    this.countChanges(passed);
     this.events.tick();
   }
 }
