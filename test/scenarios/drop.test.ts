@@ -1,4 +1,5 @@
 // Topics and groups are listed by kafkajs's own admin client. The tests build on each other.
+import { exitStatusFor } from '../../libs/engine/host/process/src/summary.js';
 import { OperationContext } from '#libs/engine/operations';
 import { KafkaContext } from '#libs/engine/pipeline';
 import { silentLogger } from '#libs/core/errors';
@@ -206,4 +207,29 @@ test('a table that has left its entry is dropped alone, and the name of an entry
   expect((await run(drop, { pipeline: ['gold'], yes: true })).exit).toBe(0);
   expect([await ofGold(), await leftoversOfGold()]).toEqual([[], []]);
   expect(await database.query('SELECT FROM gold_x UNION ALL SELECT FROM gold_y')).toHaveLength(22);
+});
+
+test('rows that the source deleted after a drop are held, until they are pruned or accepted', async () => {
+  const sinks = { pruned: sink('pruned'), allowed: sink('allowed'), kept: sink('kept') };
+  project.configure(settings({ late: pipeline(sinks) }));
+  await project.runOnce();
+  const { output } = await run(drop, { pipeline: ['late'], yes: true });
+  expect(output).toMatch(/Warning: a target keeps the rows that its source deletes/);
+  await table.commit({ delete: [3] });
+
+  const again = await project.runOnce();
+  expect(Object.keys(sinks).map((name) => again.sink(name).audit.held)).toEqual([1, 1, 1]);
+  expect(exitStatusFor(again.reports)).toBe(1);
+  expect(await run(status, { check: true })).toEqual({
+    exit: 1,
+    output: expect.stringMatching(/missed deletes.*--prune --pipeline late --sink pruned.*--accept-gap/),
+  });
+
+  await database.query('DELETE FROM pruned WHERE id = 3');
+  const resume = (name, flag) => project.cli(['resume', flag, '--pipeline', 'late', '--sink', name]);
+  await Promise.all([resume('allowed', '--allow-deletes'), resume('kept', '--accept-gap')]);
+  expect(exitStatusFor((await project.runOnce()).reports)).toBe(0);
+  expect((await run(status, { check: true })).exit).toBe(0);
+  const holders = Object.keys(sinks).map((name) => `SELECT '${name}' AS name FROM ${name} WHERE id = 3`);
+  expect(await database.query(holders.join(' UNION ALL '))).toEqual([{ name: 'kept' }]);
 });

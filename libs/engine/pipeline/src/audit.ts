@@ -23,6 +23,8 @@ export interface AuditResult extends Differences {
   hasMoreExtra?: boolean;
   /** The extra rows whose pruning the guard holds. */
   held: number;
+  /** They are held because they were found after a drop, and so are most likely deletes that the target missed. */
+  isAfterDrop?: boolean;
   /** All that comparisons have repaired, and when they last did. */
   repaired: Differences;
   repairedAt?: number;
@@ -83,6 +85,7 @@ export function combineResults(parts: readonly AuditResult[]): AuditResult {
     rightAt: oldest(parts.map(({ rightAt }) => rightAt)),
     hasMoreExtra: parts.some(({ hasMoreExtra }) => hasMoreExtra) || undefined,
     held: parts.reduce((sum, { held }) => sum + held, 0),
+    isAfterDrop: parts.some(({ isAfterDrop }) => isAfterDrop) || undefined,
     repaired: addDifferences(parts.map(({ repaired }) => repaired)),
     repairedAt: Math.max(0, ...parts.map(({ repairedAt = 0 }) => repairedAt)) || undefined,
     error: parts.find(({ error }) => error)?.error,
@@ -99,10 +102,13 @@ export function auditWarning(result: AuditResult, pipeline: string, sink?: strin
     const lacked = extra > 0 ? ' An extra row is one that the source lacks.' : '';
     const repair =
       sink === undefined ? `resync ${scope}` : `verify --repair${extra > 0 ? ' --prune' : ''} ${scope}`;
+    const hold = result.isAfterDrop
+      ? `The target has missed deletes since "tailrace drop". To make it equal the source, run "tailrace ${repair}". To keep the rows, run "tailrace resume --accept-gap ${scope}".`
+      : `The guard holds their deletion. If it is meant, run "tailrace resume --allow-deletes ${scope}".`;
     sentences.push(
       `${side} has ${result.hasMoreExtra ? 'at least ' : ''}${describeDifferences(result)}.${lacked}`,
       held > 0
-        ? `The guard holds their deletion. If it is meant, run "tailrace resume --allow-deletes ${scope}".`
+        ? hold
         : `To make it equal the source, run "tailrace ${repair}".`,
     );
   }

@@ -14,6 +14,7 @@ import { TopicTable } from './topics/topic-table.js';
 import { Topics } from './topics/topics.js';
 
 const formerRecord = (pipeline: string): string => `former/${stableDigest(pipeline)}`;
+const droppedRecord = (target: string): string => `dropped/${stableDigest(target)}`;
 
 /** A process's one view of Kafka and the registry. It connects on first use. */
 export class KafkaContext {
@@ -70,6 +71,15 @@ export class KafkaContext {
   /** Lets a pipeline count as a former one after its own records are gone. */
   rememberFormerPipeline(name: string): Promise<void> {
     return this.checkpoints.table.put('', formerRecord(name), {});
+  }
+
+  /** Whether a sink that was dropped left only its own rows in this target, as of the checkpoints' last sync. */
+  isDroppedTarget(target: string): boolean {
+    return this.checkpoints.table.text('', droppedRecord(target)) !== undefined;
+  }
+
+  setDroppedTarget(target: string, isSo: boolean): Promise<void> {
+    return this.checkpoints.table.put('', droppedRecord(target), isSo ? {} : null);
   }
 
   producer(transactionalId: string | undefined): Promise<Producer> {

@@ -23,7 +23,7 @@ export async function drop(
     say(`Nothing is stored for ${someOf(all.map(labelOf))}.`);
     return 0;
   }
-  say([...plans.flatMap(planLines), 'No row of any target is removed.'].join('\n'));
+  say([...plans.flatMap(planLines), 'No row of any target is removed.', ...laterLines(plans)].join('\n'));
   if (!flags.yes) {
     if (!(await isConfirmed(`Drop ${someOf(plans.map(labelOf))}?`, signal))) {
       say('Nothing was dropped.');
@@ -74,6 +74,13 @@ function planLines(plan: DropPlan): string[] {
       .map(({ name, target }) => item('offsets', `of ${name}, for ${target}`)),
     ...notes,
     '',
+  ];
+}
+
+function laterLines(plans: readonly DropPlan[]): string[] {
+  if (!plans.some(({ sinks }) => sinks.some(({ streams }) => streams.length > 0))) return [];
+  return [
+    'Warning: a target keeps the rows that its source deletes after this. If it is synced again, they are reported as extra, and "tailrace verify --repair --prune" deletes them.',
   ];
 }
 

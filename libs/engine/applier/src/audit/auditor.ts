@@ -15,6 +15,7 @@ import { CatchUp } from './catch-up.js';
 import type { Orders } from './comparison.js';
 import type { AuditHost, Steps } from './host.js';
 import { Journal, type Cause } from './journal.js';
+import { MissedDeletes } from './missed-deletes.js';
 import { TargetRows } from './target-rows.js';
 import { TargetWatch } from './target-watch.js';
 
@@ -43,6 +44,7 @@ const HAPPENED: Record<Cause, string> = {
 export class Auditor {
   private readonly journal: Journal;
   private readonly watch: TargetWatch;
+  private readonly missedDeletes: MissedDeletes;
   private running: Steps | undefined;
   private readonly retries = new Backoff(60_000, 6 * 3_600_000);
   private restUntil = 0;
@@ -59,6 +61,7 @@ export class Auditor {
     this.host = { ...host, admit };
     this.journal = new Journal(host.positions.auditNotes);
     this.watch = new TargetWatch(this.host, this.journal);
+    this.missedDeletes = new MissedDeletes(this.host, this.journal);
   }
 
   /** How long the worker may wait for changes before the next turn. */
@@ -118,6 +121,7 @@ export class Auditor {
   async finish(): Promise<void> {
     const { kafka, assignment, positions } = this.host;
     const now = Date.now();
+    this.missedDeletes.doubt();
     await kafka.control.table.sync(assignment.signal);
     await this.look();
     for (let failed = false; !failed && (this.running || this.dueAt() <= now);) {
@@ -198,7 +202,7 @@ export class Auditor {
 
   private scheduledAt(): number {
     const { audit } = this.host.pipeline;
-    return audit ? this.journal.begunAt + audit.every : Infinity;
+    return Math.min(audit ? this.journal.begunAt + audit.every : Infinity, this.missedDeletes.dueAt);
   }
 
   /** The next attempt prepares the target again, which may be gone. */
@@ -239,7 +243,7 @@ export class Auditor {
     journal.begin(host.definition().schemaIds.key, checksRows, request, reshaping);
     const orders: Orders = {
       repair,
-      prune: !mayPrune ? 'none' : prune ? 'all' : this.prunesUnasked,
+      prune: !mayPrune ? 'none' : prune || this.missedDeletes.areApproved ? 'all' : this.prunesUnasked,
       seeksExtras: isWhole && !kafka.checkpoints.audit(pipeline.name)?.partial,
       mostRows: journal.checksRows || pipeline.audit ? Infinity : (checkpoint?.rows ?? 0) + ENOUGH_EXTRA_ROWS,
     };
@@ -263,7 +267,8 @@ export class Auditor {
       );
     }
     const error = denial && `Extra rows were not looked for. ${denial}`;
-    journal.finish({ held, parked: host.parkedKeys().size > 0, error, hasMoreExtra });
+    const isAfterDrop = !held && this.missedDeletes.areSuspected;
+    journal.finish({ held, parked: host.parkedKeys().size > 0, error, hasMoreExtra, isAfterDrop });
     this.retries.reset();
     const result = journal.result!;
     if (result.missing + result.different > 0) this.watch.distrustSamples();

@@ -154,7 +154,8 @@ export class Journal {
     parked,
     error,
     hasMoreExtra,
-  }: { held: boolean; parked: boolean } & Pick<AuditResult, 'error' | 'hasMoreExtra'>): void {
+    isAfterDrop,
+  }: { held: boolean; parked: boolean } & Pick<AuditResult, 'error' | 'hasMoreExtra' | 'isAfterDrop'>): void {
     const at = Date.now();
     const isRight = !parked && !error && this.all.every(({ progress }) => countDifferences(progress!) === 0);
     for (const note of this.all) {
@@ -168,7 +169,8 @@ export class Journal {
         extra,
         at,
         rightAt,
-        held: held ? extra : 0,
+        held: held || isAfterDrop ? extra : 0,
+        isAfterDrop: (isAfterDrop && extra > 0) || undefined,
         error,
         hasMoreExtra,
       };

@@ -5,7 +5,7 @@ import type { KafkaContext } from '#libs/engine/pipeline';
 import { deleteGroup, deleteTopics } from '#libs/platform/kafka';
 import type { OperationContext } from '../operation-context.js';
 import type { DropPlan } from './plan.js';
-import { labelOf, markName, recordsOf, tablesOf, type DropMark } from './records.js';
+import { labelOf, lastReportOf, markName, recordsOf, tablesOf, type DropMark } from './records.js';
 import { RunningWorkers } from './running.js';
 
 const REBALANCE_PATIENCE_MS = 15_000;
@@ -59,6 +59,7 @@ export async function drop(
 
   await writeMarks(kafka, plan, marksOf(plan));
   await rememberName(context, plan);
+  await rememberTargets(kafka, plan);
   await removeRecords(kafka, plan);
   if (plan.sink === undefined) await kafka.tables.forget(plan.pipeline);
   for (const { name, streams, target, through } of plan.sinks) {
@@ -107,6 +108,14 @@ async function rememberName(context: OperationContext, { pipeline, sink }: DropP
   const sinks = [...kafka.config.pipelines, ...kafka.config.wildcards].flatMap((each) => each.sinks);
   if (sink === undefined && sinks.some((each) => context.sinkPlugin(each).stampsRows))
     await kafka.rememberFormerPipeline(pipeline);
+}
+
+/** Lets the next sink of each target take extra rows for missed deletes, unless it is known to have rows of others. */
+async function rememberTargets(kafka: KafkaContext, { pipeline, sinks }: DropPlan): Promise<void> {
+  for (const { name } of sinks) {
+    const { target, audit } = lastReportOf(kafka, { pipeline, sink: name }) ?? {};
+    if (target) await kafka.setDroppedTarget(target, !audit || audit.extra === audit.held);
+  }
 }
 
 /** A pipeline's goes in one transaction, since a checkpoint without its entries would pass for whole. It also fences a frozen source. */
