@@ -97,7 +97,9 @@ test('verify reports values and keys that the source cannot have, and names the 
   await query(
     `UPDATE ${target} SET score = 5e9 WHERE id = 1; INSERT INTO ${target} VALUES (5e9, 'Stray', 0)`,
   );
-  expect((await verify()).verification).toMatchObject({
+  const { verification, keyless } = await verify();
+  expect(keyless).toBe(1);
+  expect(verification).toMatchObject({
     ...{ missing: 0, different: 1, extra: 1 },
     samples: [{ kind: 'extra' }, { kind: 'different', key: '{"id":1}', columns: ['score'] }],
   });

@@ -107,9 +107,7 @@ export function auditWarning(result: AuditResult, pipeline: string, sink?: strin
       : `The guard holds their deletion. If it is meant, run "tailrace resume --allow-deletes ${scope}".`;
     sentences.push(
       `${side} has ${result.hasMoreExtra ? 'at least ' : ''}${describeDifferences(result)}.${lacked}`,
-      held > 0
-        ? hold
-        : `To make it equal the source, run "tailrace ${repair}".`,
+      held > 0 ? hold : `To make it equal the source, run "tailrace ${repair}".`,
     );
   }
   return sentences.join(' ') || undefined;

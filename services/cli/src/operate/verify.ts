@@ -74,6 +74,10 @@ async function repair(
   const tell = (text: string): void => (flags.json ? kafka.log.info(text) : say(text));
   if (!flags.prune && findings.some(({ verification }) => verification.extra > 0))
     tell(`${pipeline.name}: extra rows stay; --prune deletes them.`);
+  for (const { verification, keyless } of findings.filter((each) => each.keyless > 0))
+    tell(
+      `${pipeline.name} → ${verification.sink}: --prune cannot delete ${counted(keyless, 'extra row')} whose key is null or not of the source's type. Delete such rows in the target.`,
+    );
   const ids = await requestRepair(kafka, pipeline.name, findings, flags.prune === true);
   if (ids.length === 0) return false;
   let applied = await withProgress((onProgress) =>

@@ -27,6 +27,7 @@ export interface Subject {
 export class Comparison implements Findings {
   readonly verification: Verification;
   keys: Findings['keys'] = { wrong: [], extra: [] };
+  keyless = 0;
   private readonly codecs: SchemaCodecs;
   private readonly digests: DigestDiff;
 
@@ -164,8 +165,11 @@ export class Comparison implements Findings {
     for await (const rows of this.sides.targetPages()) {
       for (const row of rows) {
         if (hasKey(row)) digests.target(row);
-        else if (!this.tolerated.includes('extra') && verification.extra++ < this.mostSamples)
-          verification.samples.push(sampleOf(this.codecs, 'extra', row, { sink: row }));
+        else if (!this.tolerated.includes('extra')) {
+          verification.extra++;
+          if (this.keyless++ < this.mostSamples)
+            verification.samples.push(sampleOf(this.codecs, 'extra', row, { sink: row }));
+        }
       }
       verification.sinkRows += rows.length;
       onRead?.();

@@ -47,6 +47,8 @@ export interface Findings {
   verification: Verification;
   /** The keys that a repair would name, in their Avro form, up to a limit. */
   keys: { wrong: Buffer[]; extra: Buffer[] };
+  /** The extra rows whose key is null or not of the source's type, which no delete can name. */
+  keyless: number;
 }
 
 export function differences({ missing, different, extra }: Verification): number {

@@ -68,7 +68,7 @@ export async function verifySink(
         await marks.collect((keys) => comparison.excuse(keys), signal);
         await comparison.judge();
       }
-      return { verification: comparison.verification, keys: comparison.keys };
+      return { verification: comparison.verification, keys: comparison.keys, keyless: comparison.keyless };
     });
   const findings = await context.withSink(pipeline.name, sink, definition.stream, signal, (target) =>
     withSnapshot(context, pipeline, definition, signal, (snapshot, session) =>
