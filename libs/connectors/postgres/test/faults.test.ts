@@ -214,6 +214,7 @@ describe('a role with few rights', () => {
       'permission to write: ok',
       'table: ok',
       'type fit: warning',
+      'version view: ok',
     ]);
     const worker = await target.start(USERS, options);
     await worker.write({ version: 1, rows: users(range(600)) });
