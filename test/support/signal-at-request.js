@@ -12,7 +12,7 @@ Socket.prototype.write = function (bytes, ...rest) {
     Buffer.isBuffer(bytes) &&
     bytes.length > 8 &&
     ((bytes.readInt32BE() === bytes.length - 4 && bytes.readInt16BE(4) === END_TXN) ||
-      bytes.includes('SET next_offset'));
+      (bytes.includes('SET next_offset') && !bytes.includes('tailrace_version_parts')));
   if (counts && ++seen === Number(SIGNAL_AT)) process.kill(process.pid, SIGNAL);
   return write.call(this, bytes, ...rest);
 };
