@@ -64,7 +64,11 @@ export async function surveyCsv(
   const isOpen = rows.length > 0 && options.headerLine === undefined && (writer || headerIndex(rows) === 0);
   // A program's header is its first line, so it has none if that line is all nulls.
   const blank =
-    writer && lines[0] && rows[0] && rows[0].line > lines[0].number && /^[,\t|;"\x01]+$/.test(lines[0].text);
+    writer &&
+    lines[0] &&
+    rows[0] &&
+    rows[0].line > lines[0].number &&
+    /^[,\t|;"]+$/.test(lines[0].text.replaceAll(HIVE_DELIMITER, ','));
   const first = isOpen ? firstRowOf(rows as [CsvRow], writer) : undefined;
   return {
     delimiter,
