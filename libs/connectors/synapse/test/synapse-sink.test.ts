@@ -430,7 +430,7 @@ describe('the connection', () => {
 
   test('no credentials go to a server that declines to encrypt', async () => {
     const pool = await open(EVERY_TYPE, { server: 'localhost' });
-    await expect(pool.sink.prepare(SCHEMA)).rejects.toThrow(/declined to encrypt/);
+    await expect(pool.sink.prepare(SCHEMA)).rejects.toThrow(/SYNAPSE_TLS.*declined to encrypt/);
     expect(pool.server.logins).toBe(0);
   });
 

@@ -90,7 +90,9 @@ function requireEncryption(connection: mssql.Connection): void {
   const signIn = driver.sendLogin7Packet.bind(driver);
   driver.sendLogin7Packet = () => {
     if (!driver.messageIo.tlsNegotiationComplete)
-      throw new Error('The server declined to encrypt, so no credentials were sent.');
+      throw Object.assign(new Error('The server declined to encrypt, so no credentials were sent.'), {
+        code: 'ESOCKET',
+      });
     signIn();
   };
 }
