@@ -122,12 +122,16 @@ function setFrozen(frozen) {
 }
 
 async function restartPostgres({ servers: { postgres }, replicas, random, flowed }) {
-  const noticed = replicas.watchFor(/"sink":"app".*"code":"POSTGRES_UNAVAILABLE"/);
+  // A sink that another fault has just cut off is in this outage already, and does not log it again.
+  const isInOutage = (replica) =>
+    replicas.log
+      .findLast((line) => line.startsWith(`${replica} `) && line.includes('"sink":"app"'))
+      ?.includes('POSTGRES_UNAVAILABLE');
   const crashes = random.below(2) === 0;
   // On SIGQUIT, Postgres ends at once and recovers from its log at the next start.
   if (crashes) process.kill(postgres.running.pid, 'SIGQUIT');
   await (crashes ? postgres.running.exited : postgres.running.stop());
-  await noticed();
+  await until('a sink reported the outage', () => replicas.names().some(isInOutage));
   await postgres.start();
   // An outage that follows before the services have recovered is not reported again.
   await flowed();

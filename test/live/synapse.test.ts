@@ -4,7 +4,8 @@ import type { Fault, Faults } from '#test/servers/fault-proxy';
 import { describeSinkConformance } from '#test/conformance/sink-conformance';
 import { sinkContext } from '#test/conformance/sink-worker';
 import { connect } from '../../libs/connectors/synapse/src/connection/connection.js';
-import { poolError, type Pool } from '../../libs/connectors/synapse/src/connection/pool.js';
+import { poolError } from '../../libs/connectors/synapse/src/connection/pool-errors.js';
+import type { Pool } from '../../libs/connectors/synapse/src/connection/pool.js';
 import { SynapseSink } from '../../libs/connectors/synapse/src/synapse-sink.js';
 import { describeLive, emptyFolder, ownFolder, ownName, sinkOptions } from './services.js';
 

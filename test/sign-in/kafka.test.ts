@@ -30,7 +30,8 @@ async function outlast(gateway, settings, seconds) {
     const askedAt = Date.now();
     await cluster.metadata([]);
     const { openedAt, messages } = gateway.connections.at(-1);
-    return askedAt - openedAt > seconds * 1000 && messages;
+    // On a busy machine the first sign-in may itself take seconds, and the session begins only then.
+    return askedAt - openedAt > seconds * 1000 && new Set(messages).size > 1 && messages;
   });
 }
 
