@@ -33,6 +33,8 @@ const STRETCHES = 4096;
 const ENTRY_OVERHEAD = 8;
 /** Added to the room where one window is not enough, since each may have to read the whole topic. */
 const WINDOW_MEMORY_BYTES = 2 ** 25;
+/** Beside so much room that memory would save hardly a pass, and the largest tables have the least to spare. */
+const AMPLE_ROOM_BYTES = 2 ** 28;
 /** With more windows than this, reading the whole topic for each costs more than the rest of the resync. */
 const MOST_PASSES = 3;
 /** Narrower rows keep to the room that the digests had, whatever their order. */
@@ -106,10 +108,11 @@ export class ChangedRows {
     const needed = this.bytesByStretch.reduce((sum, bytes) => sum + bytes);
     const free = file.size - file.used;
     if (needed <= free) return free;
-    const room = free + WINDOW_MEMORY_BYTES;
+    const added = free < AMPLE_ROOM_BYTES ? WINDOW_MEMORY_BYTES : 0;
+    const room = free + added;
     const isWide = needed > Math.max(MOST_PASSES * room, WIDE_ROW_BYTES * this.replaced.count);
     if (isWide && spareBytes > room && this.jumps(room) * JUMP_BYTES > needed) return free + spareBytes;
-    file.addMemory(WINDOW_MEMORY_BYTES);
+    if (added > 0) file.addMemory(added);
     return room;
   }
 
