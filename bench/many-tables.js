@@ -13,7 +13,8 @@ const ROWS = 100;
 const LOOK_EVERY_MS = 1000;
 const PATIENCE_MS = 15 * 60_000;
 
-/** Loads the tables, lets the services settle for `seconds`, and then measures for as long. Memory and connections are the peaks of the whole run. */
+/** Loads the tables, lets the services settle for twice `seconds`, since each sink looks at its target a few times after a write,
+ * and then measures for `seconds`. Memory and connections are the peaks of the whole run. */
 export async function measureManyTables(context, side, count, seconds) {
   const { options, stack } = context;
   mkdirSync(CACHE, { recursive: true });
@@ -63,7 +64,7 @@ async function measure(observer, { names, catalog, running, stack, seconds }) {
   const started = performance.now();
   for (const name of names) await observer.awaitLoad(name);
   const loadSeconds = (performance.now() - started) / 1000;
-  await observer.wait(seconds * 1000);
+  await observer.wait(2 * seconds * 1000);
   const pids = { ...running.pids, ...stack.pids };
   const [before, calls, began] = [usageOf(pids), catalog.calls.length, performance.now()];
   await observer.wait(seconds * 1000);

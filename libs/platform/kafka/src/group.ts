@@ -151,7 +151,7 @@ export class GroupMember<Share> {
         }),
     );
     // While the coordinator is out of reach the work goes on: fences, not heartbeats, keep it safe.
-    const interval = Math.min(3000, sessionTimeout / 4);
+    const interval = Math.min(3000, sessionTimeout / 3);
     const backoff = new Backoff(100, interval);
     for (let wait = interval; working;) {
       await finished.wait(wait);

@@ -8,11 +8,15 @@ import {
 } from '#libs/connectors/delta/log';
 import { hasCode, TailraceError } from '#libs/core/errors';
 import type { FileInfo, Store } from '#libs/platform/storage';
+import { statSync } from 'node:fs';
+import { dirname } from 'node:path';
 import { historyLost } from './lost-history.js';
 import { marksOf, type Position } from './position.js';
 
 /** How far past a missing commit the log is probed. Writers make a checkpoint at least this often. */
 const FURTHEST_PROBE = 100;
+/** In checks of a local log whose folder seems unchanged. */
+const PROBE_ANYWAY_EVERY = 12;
 
 /** A position that was found in the log, with what is needed to go on from it. */
 export interface Cursor {
@@ -24,6 +28,8 @@ export interface Cursor {
   checks: number;
   /** A later version in `_last_checkpoint` that the log turned out not to have. */
   seenHint?: number;
+  /** When a local log's folder was last changed, as of the last check. */
+  folderTime?: number;
 }
 
 /** Finds a position in the log as it is now, or says why the log no longer leads on from there. */
@@ -92,12 +98,21 @@ async function goesOn({ store }: DeltaTable, cursor: Cursor): Promise<boolean> {
   const hasCommit = async (ahead: number): Promise<boolean> =>
     (await store.stat(logPath(version + ahead, 'json'))) !== undefined;
   if (isLocal) {
+    if (isFolderUnchanged(store, cursor)) return false;
     for (let ahead = 2; ahead <= FURTHEST_PROBE; ahead++) if (await hasCommit(ahead)) return true;
     return hasLaterCheckpoint(store, cursor);
   }
   const [round, turn] = [Math.floor(cursor.checks / 3), cursor.checks++ % 3];
   if (turn === 1) return hasLaterCheckpoint(store, cursor);
   return hasCommit(turn === 0 ? 2 : 3 + (round % FURTHEST_PROBE));
+}
+
+/** Some mounts keep no time for a folder, and others a coarse one, so it only spares most of the probes. */
+function isFolderUnchanged(store: Store, cursor: Cursor): boolean {
+  const before = cursor.folderTime;
+  const folder = dirname(store.localPath(logPath(0, 'json'))!);
+  cursor.folderTime = statSync(folder, { throwIfNoEntry: false })?.mtimeMs;
+  return cursor.checks++ % PROBE_ANYWAY_EVERY !== 0 && before !== undefined && before === cursor.folderTime;
 }
 
 /** The hint may be left over from another log, so it only tells when a listing is worth its price. */
