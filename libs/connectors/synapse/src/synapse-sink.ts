@@ -48,11 +48,7 @@ export class SynapseSink implements Sink {
 
   async prepare(given: PipelineSchema): Promise<void> {
     const { options } = this;
-    checkNames(given);
-    const pool = await this.pool();
-    const targets = await this.targets();
-    const own = await OwnColumns.load(pool, this.offsets.name, targets);
-    const schema = await own.keepClear(options.table, given);
+    const { pool, targets, own, schema } = await this.inspect(given);
     const found = this.mappingOf(schema, await this.followTypes(schema, targets));
     if (!found || found.missing.length > 0) this.mayCreate(found);
     if (!found && (await pool.run(statements.findSchema(options.table))).length === 0) {
@@ -72,11 +68,7 @@ export class SynapseSink implements Sink {
 
   async plan(given: PipelineSchema): Promise<TargetPlan> {
     const { options } = this;
-    checkNames(given);
-    const pool = await this.pool();
-    const targets = await this.targets();
-    const own = await OwnColumns.load(pool, this.offsets.name, targets);
-    const schema = await own.keepClear(options.table, given);
+    const { pool, targets, schema } = await this.inspect(given);
     const changes = options.create ? planTypeChanges(schema, targets, options) : [];
     const found = this.mappingOf(schema, options.create ? targets : await this.followTypes(schema, targets));
     if (!found || found.missing.length > 0) this.mayCreate(found);
@@ -158,9 +150,7 @@ export class SynapseSink implements Sink {
     const pool = await this.pool();
     let mapping: TableMapping | undefined;
     await addFinding(findings, 'type fit', async () => {
-      checkNames(schema);
-      const targets = await this.targets();
-      await (await OwnColumns.load(pool, this.offsets.name, targets)).keepClear(this.options.table, schema);
+      const { targets } = await this.inspect(schema);
       const changes = this.options.create ? planTypeChanges(schema, targets, this.options) : [];
       if (changes.length > 0)
         return `The sink will run:\n${changes.flatMap((change) => change.statements).join('\n')}`;
@@ -200,6 +190,17 @@ export class SynapseSink implements Sink {
 
   private pool(): Promise<Pool> {
     return this.session.get();
+  }
+
+  /** Reads the table's columns, and throws if the pipeline's cannot be among them. It writes nothing. */
+  private async inspect(
+    given: PipelineSchema,
+  ): Promise<{ pool: Pool; targets: TargetColumn[]; own: OwnColumns; schema: PipelineSchema }> {
+    checkNames(given);
+    const pool = await this.pool();
+    const targets = await this.targets();
+    const own = await OwnColumns.load(pool, this.offsets.name, targets);
+    return { pool, targets, own, schema: await own.keepClear(this.options.table, given) };
   }
 
   /** Stages these rows, and gives the statements that apply them. */
